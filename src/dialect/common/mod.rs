@@ -1,0 +1,5 @@
+//! What several dialects took over from one another, mostly from Apache's mod_rewrite.
+
+pub mod clock;
+pub mod flags;
+pub mod template;

@@ -1,0 +1,33 @@
+//! One folder for each product whose rule files rerail runs: a reader, and a driver for its pipeline.
+
+mod common;
+mod tomcat;
+
+use std::path::Path;
+
+use crate::engine::{Loader, RuleSet};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum, serde::Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Dialect {
+    /// Tomcat's rewrite valve: rewrite.config
+    Tomcat,
+}
+
+impl Dialect {
+    /// The dialect of a file or folder, from its name and content. If that is unclear, an error is reported.
+    pub fn detect(path: &Path, loader: &mut Loader) -> Option<Self> {
+        if path.ends_with("rewrite.config") {
+            return Some(Self::Tomcat);
+        }
+        loader.error(None, format!("cannot tell the dialect of {}", path.display())).help("name it with `--dialect`");
+        None
+    }
+
+    /// Reads a file or folder. The result is of no use if `loader` has been given an error.
+    pub fn load(self, path: &Path, loader: &mut Loader) -> Option<Box<dyn RuleSet>> {
+        Some(match self {
+            Self::Tomcat => Box::new(tomcat::load(path, loader)?),
+        })
+    }
+}

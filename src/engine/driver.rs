@@ -1,0 +1,114 @@
+//! What a dialect implements, and the object-safe form in which everyone else holds it.
+
+use std::any::Any;
+
+use super::{Decision, Evaluator, Fault, NoTrace, Scratch, Trace, Tracer};
+use crate::http::{Request, Response};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Responded {
+    Done,
+    /// Nothing was changed yet. Read the whole body into the response, and call again.
+    NeedsBody,
+}
+
+/// One product's pipeline over its compiled rules.
+pub trait Driver: Send + Sync + 'static {
+    /// Its working buffers, and whatever `respond` needs from `decide`. It arrives as an earlier
+    /// request left it, so that its allocations are reused: `decide` clears what it reads.
+    type State: Default + 'static;
+
+    fn decide<T: Tracer>(
+        &self,
+        request: &Request,
+        state: &mut Self::State,
+        decision: &mut Decision,
+        evaluator: &mut Evaluator<T>,
+    ) -> Result<(), Fault>;
+
+    /// Edits or replaces a response. Called only if `decide` set `Decision::edits_response`;
+    /// `Decision::outcome` tells the upstream's response from the rule set's own answer.
+    fn respond<T: Tracer>(
+        &self,
+        _request: &Request,
+        _state: &mut Self::State,
+        _decision: &Decision,
+        _response: &mut Response,
+        _evaluator: &mut Evaluator<T>,
+    ) -> Result<Responded, Fault> {
+        Ok(Responded::Done)
+    }
+}
+
+/// A `Driver` of any type.
+pub trait RuleSet: Send + Sync {
+    fn decide(
+        &self,
+        request: &Request,
+        decision: &mut Decision,
+        scratch: &mut Scratch,
+        trace: Option<&mut Trace>,
+    ) -> Result<(), Fault>;
+
+    fn respond(
+        &self,
+        request: &Request,
+        decision: &mut Decision,
+        response: &mut Response,
+        scratch: &mut Scratch,
+        trace: Option<&mut Trace>,
+    ) -> Result<Responded, Fault>;
+}
+
+impl<D: Driver> RuleSet for D {
+    fn decide(
+        &self,
+        request: &Request,
+        decision: &mut Decision,
+        scratch: &mut Scratch,
+        trace: Option<&mut Trace>,
+    ) -> Result<(), Fault> {
+        let now = request.arrival.time;
+        with_state(decision, |state, decision| match trace {
+            None => Driver::decide(self, request, state, decision, &mut Evaluator::new(scratch, &mut NoTrace, now)),
+            Some(trace) => Driver::decide(self, request, state, decision, &mut Evaluator::new(scratch, trace, now)),
+        })
+    }
+
+    fn respond(
+        &self,
+        request: &Request,
+        decision: &mut Decision,
+        response: &mut Response,
+        scratch: &mut Scratch,
+        trace: Option<&mut Trace>,
+    ) -> Result<Responded, Fault> {
+        let now = request.arrival.time;
+        with_state(decision, |state, decision| match trace {
+            None => Driver::respond(
+                self,
+                request,
+                state,
+                decision,
+                response,
+                &mut Evaluator::new(scratch, &mut NoTrace, now),
+            ),
+            Some(trace) => {
+                Driver::respond(self, request, state, decision, response, &mut Evaluator::new(scratch, trace, now))
+            }
+        })
+    }
+}
+
+#[inline]
+pub(super) fn with_state<S: Any + Default, R>(
+    decision: &mut Decision,
+    act: impl FnOnce(&mut S, &mut Decision) -> R,
+) -> R {
+    let place = decision.states.iter().rposition(|state| state.is::<S>());
+    let known = place.and_then(|place| decision.states.swap_remove(place).downcast::<S>().ok());
+    let mut state = known.unwrap_or_default();
+    let result = act(&mut state, decision);
+    decision.states.push(state);
+    result
+}

@@ -1,0 +1,124 @@
+//! One decision's access to its worker's scratch space and to the tracer.
+
+use std::time::SystemTime;
+
+use super::budget::Budget;
+use super::files::{FileCache, Files};
+use super::index::Candidates;
+use super::pattern::{Groups, PatternCaches};
+use super::{Captures, Fault, Pattern, Span, Step, Text, Tracer};
+
+/// The most rules that `Decision::applied` lists. Only loops come near it.
+const MAX_APPLIED: usize = 1024;
+
+/// Everything that deciding writes to. Each worker has one, for any number of rule sets.
+/// Nothing in it is needed after a decision, and once warm it allocates nothing.
+#[derive(Default)]
+pub struct Scratch {
+    pub(super) rule: Captures,
+    pub(super) condition: Captures,
+    pub(super) key: Text,
+    pub(super) candidates: Candidates,
+    pub(super) applied: Vec<Span>,
+    pub(super) budget: Budget,
+    spare: Vec<Captures>,
+    patterns: PatternCaches,
+    files: FileCache,
+}
+
+/// Expanding is in `template`, conditions are in `condition`, and rule lists in `list`.
+pub struct Evaluator<'a, T: Tracer> {
+    pub(super) scratch: &'a mut Scratch,
+    tracer: &'a mut T,
+    now: SystemTime,
+}
+
+impl<'a, T: Tracer> Evaluator<'a, T> {
+    pub(super) fn new(scratch: &'a mut Scratch, tracer: &'a mut T, now: SystemTime) -> Self {
+        Self { scratch, tracer, now }
+    }
+
+    /// Adds a step to the trace. With tracing off this compiles to nothing.
+    #[inline]
+    pub fn record(&mut self, step: impl FnOnce() -> Step) {
+        if let Some(trace) = self.tracer.trace() {
+            trace.push(step());
+        }
+    }
+
+    pub(super) fn wants_every_rule(&mut self) -> bool {
+        self.tracer.trace().is_some_and(|trace| trace.every_rule)
+    }
+
+    /// Notes that a rule took effect. Rule lists do this themselves.
+    #[inline]
+    pub fn applied(&mut self, span: Span) {
+        self.scratch.applied.truncate(MAX_APPLIED - 1);
+        self.scratch.applied.push(span);
+    }
+
+    /// To be called in each round of a loop of the dialect's own. Rule lists do this themselves.
+    pub fn check_budget(&mut self) -> Result<(), Fault> {
+        self.scratch.budget.check()
+    }
+
+    pub fn files(&mut self) -> Files<'_> {
+        self.scratch.files.at(self.now)
+    }
+
+    /// The groups of the current rule's pattern.
+    pub fn rule_groups(&mut self) -> &mut Captures {
+        &mut self.scratch.rule
+    }
+
+    /// The groups of the current rule's conditions.
+    pub fn condition_groups(&mut self) -> &mut Captures {
+        &mut self.scratch.condition
+    }
+
+    /// Lends `act` empty captures, whose `subject` also serves as a temporary text.
+    #[inline]
+    pub fn with_captures<R>(
+        &mut self,
+        act: impl FnOnce(&mut Self, &mut Captures) -> Result<R, Fault>,
+    ) -> Result<R, Fault> {
+        let mut captures = self.scratch.spare.pop().unwrap_or_default();
+        captures.subject.clear();
+        captures.groups.clear();
+        let result = act(self, &mut captures);
+        self.scratch.spare.push(captures);
+        result
+    }
+
+    pub fn is_match(&mut self, pattern: &Pattern, subject: &[u8]) -> Result<bool, Fault> {
+        self.charge_for(pattern)?;
+        Ok(pattern.is_match(subject, &mut self.scratch.patterns)?)
+    }
+
+    /// Finds the leftmost match at or after `start`. With none, `groups` is left empty.
+    pub fn find_at(
+        &mut self,
+        pattern: &Pattern,
+        subject: &[u8],
+        start: usize,
+        groups: &mut Groups,
+    ) -> Result<bool, Fault> {
+        self.charge_for(pattern)?;
+        let found = pattern.find_at(subject, start, groups, &mut self.scratch.patterns)?;
+        if !found {
+            groups.clear();
+        }
+        Ok(found)
+    }
+
+    /// Searches the subject of `captures`, and fills in its groups.
+    #[inline]
+    pub fn capture(&mut self, pattern: &Pattern, captures: &mut Captures) -> Result<bool, Fault> {
+        self.find_at(pattern, captures.subject.bytes(), 0, &mut captures.groups)
+    }
+
+    #[inline]
+    fn charge_for(&mut self, pattern: &Pattern) -> Result<(), Fault> {
+        if pattern.backtracks() { self.check_budget() } else { Ok(()) }
+    }
+}

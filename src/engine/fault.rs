@@ -1,0 +1,31 @@
+//! A request that the rules could not decide.
+
+use super::Span;
+use super::pattern::StepLimit;
+
+/// Ends evaluation. The client gets the status; the log and the trace get the cause.
+/// For an answer that rules give on purpose, fill in the `Decision` instead.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Fault {
+    pub status: u16,
+    pub cause: &'static str,
+    /// The rule at fault. If `None` when evaluation ends, it becomes the last rule that applied.
+    pub span: Option<Span>,
+}
+
+impl Fault {
+    pub const fn new(status: u16, cause: &'static str) -> Self {
+        Self { status, cause, span: None }
+    }
+
+    /// Blames `span`, unless something more exact is blamed already.
+    pub fn at(self, span: Span) -> Self {
+        Self { span: self.span.or(Some(span)), ..self }
+    }
+}
+
+impl From<StepLimit> for Fault {
+    fn from(_: StepLimit) -> Self {
+        Self::new(500, "a pattern reached its step limit")
+    }
+}

@@ -1,0 +1,252 @@
+//! The rule index: which entries of an ordered list can match, at a cost that does not grow with the list.
+//!
+//! An entry is filed under one requirement, such as "the path starts with `/shop/`" or "the host is
+//! `a.example`". Whole strings go into a hash table, prefixes into a trie, and the rest into one
+//! aho-corasick automaton. A look-up yields a superset of the entries that match, in their order.
+
+mod byte_map;
+mod simd;
+mod trie;
+
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
+
+use aho_corasick::{AhoCorasick, AhoCorasickKind};
+use foldhash::HashMap;
+
+pub use self::byte_map::ByteMap;
+pub use self::simd::{Portable, Vector};
+pub use self::trie::PrefixTrie;
+
+/// Up to this many bytes of literals the automaton is a DFA, which needs about 256 bytes for each.
+const MAX_DFA_BYTES: usize = 128 * 1024;
+
+/// Text that a subject holds once its ASCII letters are in lower case.
+#[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Literal {
+    pub bytes: Vec<u8>,
+    pub at_start: bool,
+    pub at_end: bool,
+}
+
+impl Literal {
+    pub fn whole(text: &[u8]) -> Self {
+        Self { bytes: text.to_ascii_lowercase(), at_start: true, at_end: true }
+    }
+
+    pub fn excludes_anything(&self) -> bool {
+        !self.bytes.is_empty() || (self.at_start && self.at_end)
+    }
+
+    /// A guess at how often subjects hold it. Only the order of the guesses matters.
+    fn likelihood(&self) -> f64 {
+        let (length, weight) = match (self.at_start, self.at_end) {
+            (true, true) => (self.bytes.len() + 4, 1.0),
+            (true, false) => (self.bytes.len(), 1.0),
+            (false, _) => (self.bytes.len(), 8.0),
+        };
+        weight / (length.min(12) as f64).powi(2)
+    }
+}
+
+/// Literals of which a subject must hold at least one.
+pub type Requirement = Vec<Literal>;
+
+/// One way to file an entry: literals, each with the number of the subject that it is looked for in.
+pub type Filing = Vec<(usize, Literal)>;
+
+/// A run of `Index::entries`.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+struct Run {
+    start: u32,
+    end: u32,
+}
+
+#[derive(Debug, Default)]
+pub struct Index {
+    /// The entries filed under each literal, one ascending run after another.
+    entries: Vec<u32>,
+    unfiled: Run,
+    subjects: Vec<SubjectIndex>,
+}
+
+#[derive(Debug)]
+struct SubjectIndex {
+    subject: usize,
+    wholes: ByteMap<Run>,
+    prefixes: PrefixTrie<Run>,
+    /// For each pattern of the automaton, its entries and whether it must end the subject.
+    infixes: Option<(AhoCorasick, Vec<(Run, bool)>)>,
+}
+
+/// The state of one look-up. One per worker.
+#[derive(Debug, Default)]
+pub struct Candidates {
+    folded: Vec<u8>,
+    hits: Vec<Run>,
+    /// Each run that was hit, by its next entry.
+    queue: BinaryHeap<Reverse<(u32, Run)>>,
+}
+
+impl Index {
+    /// Takes, in ascending order, each entry with the ways in which it may be filed.
+    /// One with no way is a candidate for every look-up.
+    pub fn new(entries: &[(u32, Vec<Filing>)]) -> Self {
+        let mut offers: HashMap<&(usize, Literal), u32> = HashMap::default();
+        for key in entries.iter().flat_map(|(_, filings)| filings).flatten() {
+            *offers.entry(key).or_default() += 1;
+        }
+        // A literal that many entries share is both likelier to be hit and dearer when it is, however long it is.
+        let cost =
+            |filing: &Filing| filing.iter().map(|key| f64::from(offers[key]).powi(2) * key.1.likelihood()).sum::<f64>();
+        let mut index = Self::default();
+        let mut filed = Vec::new();
+        for (entry, filings) in entries {
+            match filings.iter().map(|filing| (cost(filing), filing)).min_by(|a, b| a.0.total_cmp(&b.0)) {
+                Some((_, filing)) => filed.extend(filing.iter().map(|key| (key, *entry))),
+                None => index.entries.push(*entry),
+            }
+        }
+        index.unfiled = Run { start: 0, end: index.entries.len() as u32 };
+        filed.sort_unstable();
+        filed.dedup();
+        for of_subject in filed.chunk_by(|a, b| a.0.0 == b.0.0) {
+            let runs = of_subject.chunk_by(|a, b| a.0 == b.0).map(|of_literal| {
+                let start = index.entries.len() as u32;
+                index.entries.extend(of_literal.iter().map(|(_, entry)| entry));
+                (&of_literal[0].0.1, Run { start, end: index.entries.len() as u32 })
+            });
+            let subject = SubjectIndex::new(of_subject[0].0.0, runs);
+            index.subjects.push(subject);
+        }
+        index
+    }
+
+    /// The entries that no look-up can skip.
+    pub fn unfiled(&self) -> &[u32] {
+        self.run(self.unfiled)
+    }
+
+    fn run(&self, run: Run) -> &[u32] {
+        &self.entries[run.start as usize..run.end as usize]
+    }
+
+    /// The numbers of the subjects that `probe` must be given, in order.
+    pub fn subjects(&self) -> impl Iterator<Item = usize> {
+        self.subjects.iter().map(|index| index.subject)
+    }
+
+    /// Starts a look-up among the entries from `first` on.
+    #[inline]
+    pub fn begin(&self, first: u32, candidates: &mut Candidates) {
+        candidates.queue.clear();
+        self.enqueue(self.unfiled, first, &mut candidates.queue);
+    }
+
+    /// Adds the entries that `text`, the `place`th of `subjects`, calls for.
+    pub fn probe(&self, place: usize, text: &[u8], first: u32, candidates: &mut Candidates) {
+        let Candidates { folded, hits, queue } = candidates;
+        folded.clear();
+        folded.extend(text.iter().map(u8::to_ascii_lowercase));
+        hits.clear();
+        self.subjects[place].probe(folded, hits);
+        // A literal may occur many times in one subject.
+        hits.sort_unstable();
+        hits.dedup();
+        hits.iter().for_each(|&run| self.enqueue(run, first, queue));
+    }
+
+    #[inline]
+    fn enqueue(&self, run: Run, first: u32, queue: &mut BinaryHeap<Reverse<(u32, Run)>>) {
+        let entries = self.run(run);
+        let passed = if entries.first() >= Some(&first) { 0 } else { entries.partition_point(|&entry| entry < first) };
+        if let Some(&entry) = entries.get(passed) {
+            queue.push(Reverse((entry, Run { start: run.start + passed as u32 + 1, end: run.end })));
+        }
+    }
+
+    /// The lowest candidate at or after `first`. Within a look-up, `first` must rise past each result.
+    #[inline]
+    pub fn next(&self, first: u32, candidates: &mut Candidates) -> Option<u32> {
+        loop {
+            let Reverse((entry, rest)) = candidates.queue.pop()?;
+            self.enqueue(rest, first, &mut candidates.queue);
+            if entry >= first {
+                return Some(entry);
+            }
+        }
+    }
+}
+
+impl SubjectIndex {
+    fn new<'a>(subject: usize, runs: impl Iterator<Item = (&'a Literal, Run)>) -> Self {
+        let (mut wholes, mut prefixes, mut infixes, mut infix_runs) =
+            (ByteMap::default(), Vec::new(), Vec::new(), Vec::new());
+        for (literal, run) in runs {
+            match (literal.at_start, literal.at_end) {
+                (true, true) => _ = wholes.insert(&literal.bytes, run),
+                (true, false) => prefixes.push((&literal.bytes[..], run)),
+                (false, at_end) => {
+                    infixes.push(&literal.bytes[..]);
+                    infix_runs.push((run, at_end));
+                }
+            }
+        }
+        let size: usize = infixes.iter().map(|infix| infix.len()).sum();
+        let kind = if size <= MAX_DFA_BYTES { AhoCorasickKind::DFA } else { AhoCorasickKind::ContiguousNFA };
+        let automaton = (size > 0).then(|| {
+            let built = AhoCorasick::builder().kind(Some(kind)).dense_depth(4).build(&infixes);
+            built
+                .or_else(|_| AhoCorasick::new(&infixes))
+                .expect("rule files are too small to exhaust its state numbers")
+        });
+        Self { subject, wholes, prefixes: PrefixTrie::new(prefixes), infixes: automaton.map(|it| (it, infix_runs)) }
+    }
+
+    #[inline]
+    fn probe(&self, text: &[u8], hits: &mut Vec<Run>) {
+        hits.extend(self.wholes.get(text));
+        self.prefixes.for_each_prefix::<Vector>(text, |_, &run| hits.push(run));
+        if let Some((automaton, runs)) = &self.infixes {
+            for found in automaton.find_overlapping_iter(text) {
+                let (run, at_end) = runs[found.pattern()];
+                if !at_end || found.end() == text.len() {
+                    hits.push(run);
+                }
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn filing(written: &str) -> Filing {
+        let bytes = written.trim_matches(['^', '$']).into();
+        vec![(0, Literal { bytes, at_start: written.starts_with('^'), at_end: written.ends_with('$') })]
+    }
+
+    fn candidates(entries: &[&[&str]], text: &str) -> Vec<u32> {
+        let entries: Vec<_> =
+            (0..).zip(entries).map(|(at, ways)| (at, ways.iter().copied().map(filing).collect())).collect();
+        let (index, mut state) = (Index::new(&entries), Candidates::default());
+        index.begin(0, &mut state);
+        index.probe(0, text.as_bytes(), 0, &mut state);
+        std::iter::successors(index.next(0, &mut state), |last| index.next(last + 1, &mut state)).collect()
+    }
+
+    #[test]
+    fn candidates_of_every_kind_come_in_entry_order() {
+        let entries: &[&[&str]] = &[&["b/"], &["^/x"], &[], &["^/a/b/c$"], &["/a$"], &["^/a"], &["/c$"], &["^/a/b$"]];
+        assert_eq!(candidates(entries, "/A/b/c"), [0, 2, 3, 5, 6]);
+    }
+
+    #[test]
+    fn an_entry_is_filed_under_the_literal_that_tells_it_apart() {
+        let own: Vec<String> = (0..100).map(|number| format!("/x{number}$")).collect();
+        let entries: Vec<[&str; 2]> = own.iter().map(|own| ["^/a/long/shared/prefix/", own]).collect();
+        let entries: Vec<&[&str]> = entries.iter().map(|ways| &ways[..]).collect();
+        assert_eq!(candidates(&entries, "/a/long/shared/prefix/1/x42"), [42]);
+    }
+}

@@ -1,0 +1,86 @@
+//! The ways in which a rule may be filed in the index: under its pattern, or under a condition.
+//!
+//! Skipping a rule must be the same as trying it and seeing it fail. So a condition serves only
+//! if the rule cannot apply without it, and nothing evaluated before it leaves a mark.
+
+use foldhash::HashMap;
+
+use super::{Rule, continues_chain};
+use crate::engine::index::{Filing, Index, Literal, Requirement};
+use crate::engine::{Condition, Order, Relation, Template, Test, Variable};
+
+pub fn index<V: Variable, A>(rules: &[Rule<V, A>]) -> (Index, Vec<Template<V>>) {
+    let mut subjects = Subjects { numbers: HashMap::default(), templates: Vec::new() };
+    let heads = (0..rules.len()).filter(|&place| !continues_chain(rules, place));
+    let entries: Vec<_> = heads.map(|place| (place as u32, subjects.filings(&rules[place]))).collect();
+    let index = Index::new(&entries);
+    let used = index.subjects().map(|number| subjects.templates[number].clone()).collect();
+    (index, used)
+}
+
+struct Subjects<V: Variable> {
+    numbers: HashMap<Template<V>, usize>,
+    templates: Vec<Template<V>>,
+}
+
+impl<V: Variable> Subjects<V> {
+    fn filings<A>(&mut self, rule: &Rule<V, A>) -> Vec<Filing> {
+        let mut filings = Vec::new();
+        match &rule.matcher {
+            Some(matcher) if !matcher.subject.is_pure() => return filings,
+            Some(matcher) if !matcher.negated => {
+                filings = self.on(&Template::variable(matcher.subject.clone()), matcher.pattern.requirements());
+            }
+            _ => {}
+        }
+        let groups: Vec<_> = rule.conditions.groups().collect();
+        // Left to right, `a and b or c` holds with `c` alone.
+        if rule.conditions.left_to_right && groups.iter().skip(1).any(|group| group.len() > 1) {
+            return filings;
+        }
+        for group in groups.into_iter().take_while(|group| group.iter().all(is_pure)) {
+            match group {
+                [.., last] if last.or_next => {}
+                [only] => filings.extend(self.of_condition(only)),
+                members => {
+                    let longest = |ways: Vec<Filing>| {
+                        ways.into_iter().max_by_key(|way| way.iter().map(|key| key.1.bytes.len()).min())
+                    };
+                    let each: Option<Vec<Filing>> =
+                        members.iter().map(|member| longest(self.of_condition(member))).collect();
+                    filings.extend(each.map(|each| each.concat()));
+                }
+            }
+        }
+        filings
+    }
+
+    fn of_condition(&mut self, condition: &Condition<V>) -> Vec<Filing> {
+        match &condition.test {
+            _ if condition.negated => Vec::new(),
+            Test::Matches(pattern) => self.on(&condition.input, pattern.requirements()),
+            Test::Compare(Relation::Equal, Order::Bytes | Order::IgnoringCase, operand) => operand
+                .as_constant()
+                .map_or(Vec::new(), |text| self.on(&condition.input, &[vec![Literal::whole(text)]])),
+            _ => Vec::new(),
+        }
+    }
+
+    fn on(&mut self, subject: &Template<V>, requirements: &[Requirement]) -> Vec<Filing> {
+        let number = self.numbers.get(subject).copied().unwrap_or_else(|| {
+            self.numbers.insert(subject.clone(), self.templates.len());
+            self.templates.push(subject.clone());
+            self.templates.len() - 1
+        });
+        requirements.iter().map(|any_of| any_of.iter().map(|literal| (number, literal.clone())).collect()).collect()
+    }
+}
+
+fn is_pure<V: Variable>(condition: &Condition<V>) -> bool {
+    condition.input.is_pure()
+        && match &condition.test {
+            Test::Matches(_) => true,
+            Test::Compare(_, _, operand) => operand.is_pure(),
+            Test::Own(test) => V::test_is_pure(test),
+        }
+}

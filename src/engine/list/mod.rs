@@ -1,0 +1,186 @@
+//! Rules that are tried in order, and the walk that skips those that cannot match.
+
+mod filing;
+
+use std::mem::swap;
+
+use super::index::Index;
+use super::{Conditions, Evaluator, Fault, Loader, Pattern, Scope, Span, Step, Template, Tracer, Variable};
+
+/// A rule's pattern, and what it is tried on.
+#[derive(Debug)]
+pub struct Match<V> {
+    pub subject: V,
+    pub pattern: Pattern,
+    /// A negated pattern has no groups.
+    pub negated: bool,
+}
+
+/// Where the walk goes after a rule has applied.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Then {
+    #[default]
+    Next,
+    Stop,
+    Skip(u32),
+    /// Back to the first rule. A walk that would restart more than `limit` times is a 500.
+    Restart {
+        limit: u32,
+    },
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Flow {
+    /// If this rule does not apply, pass over those after it, up to and including the first that is not chained.
+    pub chained: bool,
+    pub then: Then,
+}
+
+#[derive(Debug)]
+pub struct Rule<V: Variable, A> {
+    pub span: Span,
+    /// `None` matches everything. The conditions are tried only after it.
+    pub matcher: Option<Match<V>>,
+    pub conditions: Conditions<V>,
+    pub flow: Flow,
+    /// What the dialect does when the rule applies.
+    pub action: A,
+}
+
+#[derive(Debug)]
+pub struct RuleList<V: Variable, A> {
+    rules: Vec<Rule<V, A>>,
+    /// With the templates that give the text of its subjects. `None` for the plain evaluator.
+    index: Option<(Index, Vec<Template<V>>)>,
+}
+
+impl<V: Variable, A> Default for RuleList<V, A> {
+    fn default() -> Self {
+        Self { rules: Vec::new(), index: None }
+    }
+}
+
+impl<V: Variable, A> RuleList<V, A> {
+    pub fn new(mut rules: Vec<Rule<V, A>>, loader: &mut Loader) -> Self {
+        rules.shrink_to_fit();
+        loader.report.rules.extend(rules.iter().map(|rule| rule.span));
+        let index = (!loader.options.without_index && !rules.is_empty()).then(|| filing::index(&rules));
+        Self { rules, index }
+    }
+
+    pub fn rules(&self) -> &[Rule<V, A>] {
+        &self.rules
+    }
+
+    pub fn walk(&self) -> Walk<'_, V, A> {
+        Walk { list: self, place: 0, pending: Then::Next, restarts: 0 }
+    }
+}
+
+/// Whether a rule can be reached only from the one before it, or by a skip.
+fn continues_chain<V: Variable, A>(rules: &[Rule<V, A>], place: usize) -> bool {
+    place > 0 && rules[place - 1].flow.chained
+}
+
+/// A position in a list. Lists may be walked inside one another.
+pub struct Walk<'a, V: Variable, A> {
+    list: &'a RuleList<V, A>,
+    place: usize,
+    /// The flow of the rule last returned, followed once its action has been carried out.
+    pending: Then,
+    restarts: u32,
+}
+
+impl<'a, V: Variable, A> Walk<'a, V, A> {
+    /// The next rule that applies, with its groups left in `evaluator`. The caller carries out
+    /// its action and asks again; the index is consulted anew each time, so the URL may change.
+    pub fn next<S: Scope<Var = V>, T: Tracer>(
+        &mut self,
+        scope: &mut S,
+        evaluator: &mut Evaluator<T>,
+    ) -> Result<Option<&'a Rule<V, A>>, Fault> {
+        let rules = &self.list.rules;
+        self.follow_flow(evaluator)?;
+        let index = self.list.index.as_ref().filter(|_| !evaluator.wants_every_rule());
+        let mut probed = false;
+        while self.place < rules.len() {
+            // A skipped rule would have failed and taken its chain with it, so only heads of chains are indexed.
+            if let Some((index, subjects)) = index.filter(|_| !continues_chain(rules, self.place)) {
+                if !std::mem::replace(&mut probed, true) {
+                    probe(index, subjects, self.place as u32, scope, evaluator)?;
+                }
+                let Some(candidate) = index.next(self.place as u32, &mut evaluator.scratch.candidates) else { break };
+                self.place = candidate as usize;
+            }
+            let rule = &rules[self.place];
+            self.place += 1;
+            if applies(rule, scope, evaluator).map_err(|fault| fault.at(rule.span))? {
+                evaluator.applied(rule.span);
+                evaluator.record(|| Step::Applied { span: rule.span });
+                self.pending = rule.flow.then;
+                return Ok(Some(rule));
+            }
+            while self.place < rules.len() && continues_chain(rules, self.place) {
+                self.place += 1;
+            }
+        }
+        self.place = rules.len();
+        Ok(None)
+    }
+
+    fn follow_flow<T: Tracer>(&mut self, evaluator: &mut Evaluator<T>) -> Result<(), Fault> {
+        match std::mem::take(&mut self.pending) {
+            Then::Next => {}
+            Then::Stop => self.place = self.list.rules.len(),
+            Then::Skip(count) => self.place = self.place.saturating_add(count as usize),
+            Then::Restart { limit } if self.restarts >= limit => {
+                return Err(Fault::new(500, "the rules restarted too often"));
+            }
+            Then::Restart { .. } => {
+                evaluator.check_budget()?;
+                (self.place, self.restarts) = (0, self.restarts + 1);
+            }
+        }
+        Ok(())
+    }
+}
+
+#[inline]
+fn probe<S: Scope, T: Tracer>(
+    index: &Index,
+    subjects: &[Template<S::Var>],
+    first: u32,
+    scope: &mut S,
+    evaluator: &mut Evaluator<T>,
+) -> Result<(), Fault> {
+    index.begin(first, &mut evaluator.scratch.candidates);
+    evaluator.with_captures(|evaluator, spare| {
+        for (place, subject) in subjects.iter().enumerate() {
+            evaluator.expand(subject, scope, spare.subject.clear())?;
+            index.probe(place, spare.subject.bytes(), first, &mut evaluator.scratch.candidates);
+        }
+        Ok(())
+    })
+}
+
+fn applies<S: Scope, A, T: Tracer>(
+    rule: &Rule<S::Var, A>,
+    scope: &mut S,
+    evaluator: &mut Evaluator<T>,
+) -> Result<bool, Fault> {
+    let matched = evaluator.with_captures(|evaluator, trial| {
+        let mut matched = true;
+        if let Some(Match { subject, pattern, negated }) = &rule.matcher {
+            scope.write(subject, &mut trial.subject);
+            matched = if *negated {
+                !evaluator.is_match(pattern, trial.subject.bytes())?
+            } else {
+                evaluator.capture(pattern, trial)?
+            };
+            evaluator.record(|| Step::pattern(rule.span, trial, matched));
+        }
+        swap(evaluator.rule_groups(), trial);
+        Ok(matched)
+    })?;
+    Ok(matched && evaluator.conditions_hold(&rule.conditions, scope)?)
+}

@@ -1,0 +1,91 @@
+//! Errors and warnings about rule files, and how they are shown.
+
+use annotate_snippets::{AnnotationKind, Group, Level, Renderer, Snippet};
+
+use super::{Sources, Span};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Severity {
+    Warning,
+    /// An error under `--keep-going`: the file's folder answers 500, and the rest is served.
+    Contained,
+    Error,
+}
+
+#[derive(Clone, Debug)]
+pub struct Diagnostic {
+    pub severity: Severity,
+    /// The stable name of a kind of warning.
+    pub name: Option<&'static str>,
+    pub span: Option<Span>,
+    pub message: String,
+    pub help: Option<String>,
+}
+
+/// The known word that `word` is most likely a misspelling of.
+fn closest<'a>(word: &str, known: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
+    let word = word.to_lowercase();
+    let distances = known.into_iter().map(|name| (strsim::osa_distance(&word, &name.to_lowercase()), name));
+    distances
+        .min_by_key(|&(distance, _)| distance)
+        .filter(|&(distance, _)| distance <= word.len() / 3)
+        .map(|(_, name)| name)
+}
+
+impl Diagnostic {
+    /// Adds the way forward.
+    pub fn help(&mut self, help: impl Into<String>) -> &mut Self {
+        self.help = Some(help.into());
+        self
+    }
+
+    /// Makes the help a correction of `word`, if one of `known` is close to it.
+    pub fn suggest<'a>(&mut self, word: &str, known: impl IntoIterator<Item = &'a str>) -> &mut Self {
+        match closest(word, known) {
+            Some(name) => self.help(format!("did you mean `{name}`?")),
+            None => self,
+        }
+    }
+
+    /// The message with its file, line, underlined source and help.
+    pub fn render(&self, sources: &Sources, colour: bool) -> String {
+        let level = if self.severity == Severity::Warning { Level::WARNING } else { Level::ERROR };
+        let title = level.primary_title(&self.message);
+        let mut group = Group::with_title(if let Some(name) = self.name { title.id(name) } else { title });
+        if let Some(span) = self.span {
+            let (source, range) = (sources.of(span), span.range());
+            let lines = source.lines_around(range.clone());
+            let snippet = Snippet::source(&source.text()[lines.clone()])
+                .path(source.path().to_string_lossy())
+                .line_start(source.line_of(range.start))
+                .annotation(AnnotationKind::Primary.span(range.start - lines.start..range.end - lines.start));
+            group = group.element(snippet);
+        }
+        group = group.elements(self.help.iter().map(|help| Level::HELP.message(help)));
+        if self.severity == Severity::Contained {
+            group = group.element(Level::NOTE.message("requests below this file's folder are answered with 500"));
+        }
+        let renderer = if colour { Renderer::styled() } else { Renderer::plain() };
+        renderer.term_width(200).render(&[group])
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::engine::load::decode;
+
+    #[test]
+    fn an_error_shows_file_line_underline_and_hint() {
+        let mut sources = Sources::default();
+        let source = sources.add("site.conf".as_ref(), decode(b"one\r\ntwo RewriteRul x\r\n".to_vec()).unwrap());
+        let span = Some(source.span_of(&source.text()[9..19]));
+        let mut diagnostic =
+            Diagnostic { severity: Severity::Error, name: None, span, message: "unknown".into(), help: None };
+        let shown = diagnostic.suggest("RewriteRul", ["RewriteCond", "RewriteRule"]).render(&sources, false);
+        for part in ["site.conf:2:5", "2 | two RewriteRul x\n  |     ^^^^^^^^^^\n", "help: did you mean `RewriteRule`?"]
+        {
+            assert!(shown.contains(part), "{shown}");
+        }
+    }
+}

@@ -1,0 +1,188 @@
+//! What every dialect needs while it reads rule files: the files' text, patterns, and a place to report.
+//!
+//! A dialect reports each fault and carries on, so that one run of `check` shows them all.
+
+mod decode;
+mod diagnostic;
+mod source;
+
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use foldhash::HashMap;
+
+pub use self::decode::{Decoded, Encoding, decode, read_file};
+pub use self::diagnostic::{Diagnostic, Severity};
+pub use self::source::{Source, Sources, Span};
+use super::{Pattern, PatternOptions};
+
+/// The settings that change what rule files mean or whether they load.
+#[derive(Clone, Debug, Default)]
+pub struct LoadOptions {
+    /// Where relative paths start. Empty for the working directory.
+    pub base: PathBuf,
+    pub document_root: Option<PathBuf>,
+    pub sessions: Option<PathBuf>,
+    pub allow_unsupported: Vec<String>,
+    pub keep_going: bool,
+    /// Try every rule in order. This is the plain evaluator that tests hold the index equal to.
+    pub without_index: bool,
+}
+
+/// What loading found, apart from the rules themselves.
+#[derive(Debug, Default)]
+pub struct Report {
+    pub sources: Sources,
+    pub diagnostics: Vec<Diagnostic>,
+    /// Every rule, by the span under which `Decision::applied` lists it.
+    pub rules: Vec<Span>,
+    /// How often each directive occurred that is the upstream's business.
+    pub no_effect: BTreeMap<String, usize>,
+}
+
+impl Report {
+    pub fn count(&self, severity: Severity) -> usize {
+        self.diagnostics.iter().filter(|diagnostic| diagnostic.severity == severity).count()
+    }
+}
+
+pub struct Loader<'a> {
+    pub options: &'a LoadOptions,
+    pub report: Report,
+    /// Real files repeat a few patterns thousands of times.
+    patterns: HashMap<(Box<[u8]>, PatternOptions), Pattern>,
+}
+
+impl<'a> Loader<'a> {
+    pub fn new(options: &'a LoadOptions) -> Self {
+        Self { options, report: Report::default(), patterns: HashMap::default() }
+    }
+
+    /// `path` as the process can open it.
+    pub fn resolve(&self, path: impl AsRef<Path>) -> PathBuf {
+        self.options.base.join(path)
+    }
+
+    /// `--document-root` as an absolute path. One that is not a folder is an error.
+    pub fn document_root(&mut self) -> Option<PathBuf> {
+        let root = self.resolve(self.options.document_root.as_ref()?);
+        let found = root.canonicalize().ok().filter(|root| root.is_dir());
+        if found.is_none() {
+            self.error(None, format!("the document root {} is not a folder", root.display()));
+        }
+        found
+    }
+
+    /// Reads a file, however it was saved. If that fails, the error points at `named_at`.
+    pub fn read(&mut self, path: &Path, named_at: impl Into<Option<Span>>) -> Option<Arc<Source>> {
+        match read_file(path).and_then(decode) {
+            Ok(decoded) => Some(self.report.sources.add(path, decoded)),
+            Err(cause) => {
+                self.error(named_at, format!("cannot read {}: {cause}", path.display()));
+                None
+            }
+        }
+    }
+
+    /// Refuses `text`, a slice of `source`, if its meaning depends on a code page that the file does not name.
+    pub fn require_known_encoding(&mut self, source: &Source, text: &str) {
+        if source.encoding() == Encoding::Legacy && !text.is_ascii() {
+            self.error(
+                source.span_of(text),
+                "this text is not UTF-8, and the file does not say which code page it uses",
+            )
+            .help("save the file as UTF-8");
+        }
+    }
+
+    pub fn pattern(&mut self, source: &[u8], options: PatternOptions, span: Span) -> Option<Pattern> {
+        let key = (Box::from(source), options);
+        if let Some(pattern) = self.patterns.get(&key) {
+            return Some(pattern.clone());
+        }
+        match Pattern::new(source, options) {
+            Ok(pattern) => Some(self.patterns.entry(key).or_insert(pattern).clone()),
+            Err(cause) => {
+                self.error(span, format!("the pattern `{}` is invalid: {cause}", String::from_utf8_lossy(source)));
+                None
+            }
+        }
+    }
+
+    pub fn error(&mut self, span: impl Into<Option<Span>>, message: impl Into<String>) -> &mut Diagnostic {
+        self.push(Severity::Error, None, span.into(), message.into())
+    }
+
+    /// `name` is the stable name of this kind of finding.
+    pub fn warn(
+        &mut self,
+        name: &'static str,
+        span: impl Into<Option<Span>>,
+        message: impl Into<String>,
+    ) -> &mut Diagnostic {
+        self.push(Severity::Warning, Some(name), span.into(), message.into())
+    }
+
+    /// Refuses a feature that rerail cannot honour, unless `--allow-unsupported` names it.
+    /// Either way the dialect goes on as if it were not there.
+    pub fn unsupported(&mut self, feature: &str, span: Span, why: &str) {
+        let message = format!("`{feature}` is not supported: {why}");
+        if self.options.allow_unsupported.iter().any(|allowed| allowed.eq_ignore_ascii_case(feature)) {
+            self.warn("unsupported-allowed", span, message).help("it is ignored here, so the upstream must enforce it");
+        } else {
+            self.error(span, message).help(format!(
+                "remove it, or, if the upstream still enforces it, pass `--allow-unsupported {feature}`"
+            ));
+        }
+    }
+
+    /// Counts a directive that is the upstream's business.
+    pub fn no_effect(&mut self, directive: &str) {
+        *self.report.no_effect.entry(directive.to_owned()).or_default() += 1;
+    }
+
+    /// Loads one file of a tree. `None` means that it is broken and its folder must answer 500:
+    /// with `--keep-going`, its errors then do not stop the rest from being served.
+    pub fn contain<T>(&mut self, load: impl FnOnce(&mut Self) -> T) -> Option<T> {
+        let before = self.report.diagnostics.len();
+        let mut loaded = Some(load(self));
+        for diagnostic in self.report.diagnostics[before..].iter_mut().filter(|it| it.severity != Severity::Warning) {
+            loaded = None;
+            if self.options.keep_going {
+                diagnostic.severity = Severity::Contained;
+            }
+        }
+        loaded
+    }
+
+    fn push(
+        &mut self,
+        severity: Severity,
+        name: Option<&'static str>,
+        span: Option<Span>,
+        message: String,
+    ) -> &mut Diagnostic {
+        self.report.diagnostics.push_mut(Diagnostic { severity, name, span, message, help: None })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn severities(options: &LoadOptions) -> (bool, Vec<Severity>) {
+        let mut loader = Loader::new(options);
+        let loaded = loader.contain(|loader| loader.unsupported("AuthType", Span::default(), "no logins"));
+        (loaded.is_some(), loader.report.diagnostics.iter().map(|it| it.severity).collect())
+    }
+
+    #[test]
+    fn an_unsupported_feature_is_never_dropped_silently() {
+        let allowed = LoadOptions { allow_unsupported: vec!["authtype".into()], ..LoadOptions::default() };
+        let keep_going = LoadOptions { keep_going: true, ..LoadOptions::default() };
+        assert_eq!(severities(&LoadOptions::default()), (false, vec![Severity::Error]));
+        assert_eq!(severities(&allowed), (true, vec![Severity::Warning]));
+        assert_eq!(severities(&keep_going), (false, vec![Severity::Contained]));
+    }
+}

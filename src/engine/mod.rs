@@ -1,0 +1,46 @@
+//! What all dialects share. It names none of them.
+//!
+//! A dialect reads its files through a [`Loader`] into [`RuleList`]s made of [`Pattern`]s, [`Template`]s
+//! and [`Condition`]s over its own [`Variable`] type. Its [`Driver`] then walks those lists for each
+//! request, with a [`Scope`] that gives the variables their values, and fills in a [`Decision`].
+//! Everyone else sees only [`Rules`].
+
+mod bindings;
+mod budget;
+mod chain;
+mod condition;
+mod decision;
+mod driver;
+mod evaluator;
+mod fault;
+pub mod files;
+mod forward;
+pub mod index;
+mod list;
+pub mod load;
+mod map;
+pub mod pattern;
+mod policy;
+mod rules;
+mod scope;
+mod template;
+mod text;
+mod trace;
+
+pub use self::bindings::Bindings;
+pub use self::chain::chain;
+pub use self::condition::{Condition, Conditions, Order, Relation, Test};
+pub use self::decision::{Decision, Outcome};
+pub use self::driver::{Driver, Responded, RuleSet};
+pub use self::evaluator::{Evaluator, Scratch};
+pub use self::fault::Fault;
+pub use self::list::{Flow, Match, Rule, RuleList, Then};
+pub use self::load::{LoadOptions, Loader, Source, Span};
+pub use self::map::{Map, Table};
+pub use self::pattern::{Pattern, PatternOptions, Syntax};
+pub use self::policy::{ConnectTo, HostPattern, UpstreamPolicy};
+pub use self::rules::Rules;
+pub use self::scope::{Scope, Variable};
+pub use self::template::{Group, Part, Template};
+pub use self::text::{Captures, Origin, Text};
+pub use self::trace::{NoTrace, Step, Trace, Tracer};

@@ -1,0 +1,81 @@
+//! Runs a pattern's tree on regex-automata.
+
+use regex_automata::meta;
+use regex_syntax::hir::{self, Class, ClassBytes, ClassBytesRange, Hir, Look};
+
+use super::Syntax;
+use super::tree::{Node, Tree};
+
+/// Below this weight a pattern is sure to compile, so that can wait for its first use.
+const SURELY_FITS: u64 = 20_000;
+
+/// How characters meet the subject. A UTF-8 pattern on an ASCII subject can use `Bytes`,
+/// whose automata are a fraction of the size.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Alphabet {
+    Bytes,
+    Unicode,
+}
+
+pub fn can_run(tree: &Tree, syntax: Syntax) -> bool {
+    let needs_backtracking = |node: &Node| match node {
+        Node::Atomic(_) | Node::Around { .. } | Node::Reference { .. } => true,
+        // After `(a*)*` a backtracker leaves the group empty, and an automaton leaves its last text.
+        Node::Repeat { node, max, .. } if syntax != Syntax::Go && max.is_none_or(|max| max > 1) => {
+            node.can_be_empty() && node.any(&|inner| matches!(inner, Node::Capture { .. }))
+        }
+        _ => false,
+    };
+    let alphabet = if syntax == Syntax::Pcre { Alphabet::Bytes } else { Alphabet::Unicode };
+    !tree.root.any(&needs_backtracking) && (weight(&tree.root) < SURELY_FITS || build(&tree.root, alphabet).is_some())
+}
+
+/// Roughly, the number of NFA states.
+fn weight(node: &Node) -> u64 {
+    let inner = node.children().iter().map(weight).fold(2, u64::saturating_add);
+    match node {
+        Node::Set(set) => 20 + 4 * set.ranges().len() as u64,
+        Node::Repeat { min, max, .. } => inner.saturating_mul(u64::from(max.unwrap_or(*min)).max(1)),
+        _ => inner,
+    }
+}
+
+/// `None` if the pattern is too large.
+pub fn build(root: &Node, alphabet: Alphabet) -> Option<meta::Regex> {
+    let config = meta::Config::new().utf8_empty(alphabet == Alphabet::Unicode).pool_capacity(1);
+    meta::Builder::new().configure(config).build_from_hir(&lower(root, alphabet)).ok()
+}
+
+fn lower(node: &Node, alphabet: Alphabet) -> Hir {
+    let bytes = |ranges: &mut dyn Iterator<Item = (u8, u8)>| {
+        Hir::class(Class::Bytes(ClassBytes::new(ranges.map(|(first, last)| ClassBytesRange::new(first, last)))))
+    };
+    let children = || node.children().iter().map(|child| lower(child, alphabet)).collect();
+    match (node, alphabet) {
+        (Node::Char(char), Alphabet::Bytes) => {
+            u8::try_from(*char).map_or_else(|_| Hir::fail(), |byte| Hir::literal([byte]))
+        }
+        (Node::Char(char), Alphabet::Unicode) => Hir::literal(char.to_string().into_bytes()),
+        (&Node::Letter(lower), _) => {
+            bytes(&mut [lower, lower.to_ascii_uppercase()].into_iter().map(|case| (case, case)))
+        }
+        (Node::Set(set), Alphabet::Bytes) => bytes(
+            &mut set
+                .iter()
+                .map_while(|range| Some((range.start().try_into().ok()?, range.end().try_into().unwrap_or(u8::MAX)))),
+        ),
+        (Node::Set(set), Alphabet::Unicode) => Hir::class(Class::Unicode(set.clone())),
+        (Node::Assert(Look::WordUnicode), Alphabet::Bytes) => Hir::look(Look::WordAscii),
+        (Node::Assert(Look::WordUnicodeNegate), Alphabet::Bytes) => Hir::look(Look::WordAsciiNegate),
+        (Node::Assert(look), _) => Hir::look(*look),
+        (Node::Sequence(_), _) => Hir::concat(children()),
+        (Node::Choice(_), _) => Hir::alternation(children()),
+        (&Node::Repeat { ref node, min, max, greedy }, _) => {
+            Hir::repetition(hir::Repetition { min, max, greedy, sub: Box::new(lower(node, alphabet)) })
+        }
+        (Node::Capture { group, node }, _) => {
+            Hir::capture(hir::Capture { index: *group as u32, name: None, sub: Box::new(lower(node, alphabet)) })
+        }
+        (Node::Atomic(_) | Node::Around { .. } | Node::Reference { .. }, _) => unreachable!("`can_run` excludes these"),
+    }
+}

@@ -1,0 +1,274 @@
+//! Regular expressions in four syntaxes, on two engines.
+//!
+//! Each syntax is parsed into one tree. regex-automata runs whatever it can, in linear time; only
+//! look-around, back-references and the like go to PCRE2, under a step limit. The same tree gives
+//! the literals that the rule index files the pattern under.
+
+mod automaton;
+mod backtracker;
+mod class;
+mod literals;
+mod parse;
+#[cfg(test)]
+mod tests;
+mod tree;
+
+use std::fmt;
+use std::ops::Range;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, OnceLock};
+
+use foldhash::HashMap;
+use regex_automata::util::primitives::NonMaxUsize;
+use regex_automata::{Input, meta};
+
+use self::automaton::Alphabet;
+use self::backtracker::Backtracker;
+use super::index::Requirement;
+
+/// The longest pattern, in bytes.
+const MAX_LENGTH: usize = 256 * 1024;
+/// The most patterns that one worker keeps search state for.
+const MAX_CACHES: usize = 16 * 1024;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Syntax {
+    /// PCRE2 without UTF mode: pattern and subject are bytes. The others are UTF-8.
+    Pcre,
+    Java,
+    EcmaScript,
+    /// RE2, as in Go.
+    Go,
+}
+
+/// How to read a pattern. In every syntax `$` is the very end only.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct PatternOptions {
+    pub syntax: Syntax,
+    pub ignore_case: bool,
+    /// Whether `.` matches line ends.
+    pub dot_all: bool,
+    /// Whether it must match the whole subject, and not just somewhere in it.
+    pub whole: bool,
+}
+
+impl PatternOptions {
+    pub const fn new(syntax: Syntax) -> Self {
+        Self { syntax, ignore_case: false, dot_all: false, whole: false }
+    }
+
+    pub const fn ignore_case(self, ignore_case: bool) -> Self {
+        Self { ignore_case, ..self }
+    }
+
+    pub const fn dot_all(self) -> Self {
+        Self { dot_all: true, ..self }
+    }
+
+    pub const fn whole(self) -> Self {
+        Self { whole: true, ..self }
+    }
+}
+
+/// Appends a pattern, valid in every syntax, that matches `text` literally.
+pub fn quote(text: &[u8], out: &mut Vec<u8>) {
+    for &byte in text {
+        if byte.is_ascii_punctuation() {
+            out.push(b'\\');
+        }
+        out.push(byte);
+    }
+}
+
+/// Why a pattern does not compile.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct PatternError(String);
+
+impl fmt::Display for PatternError {
+    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+        formatter.write_str(&self.0)
+    }
+}
+
+/// A search was given up. This says nothing about whether the pattern matches.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct StepLimit;
+
+/// Where a match and its groups lie in the subject.
+#[derive(Clone, Debug, Default)]
+pub struct Groups(Vec<Option<NonMaxUsize>>);
+
+impl Groups {
+    /// How many there are, counting the whole match as group 0.
+    pub fn count(&self) -> usize {
+        self.0.len() / 2
+    }
+
+    /// `None` if there is no such group, or it took no part.
+    pub fn get(&self, group: usize) -> Option<Range<usize>> {
+        let &[Some(start), Some(end)] = self.0.get(2 * group..2 * group + 2)? else { return None };
+        Some(start.get()..end.get())
+    }
+
+    pub fn clear(&mut self) {
+        self.0.clear();
+    }
+
+    pub fn push(&mut self, range: Option<Range<usize>>) {
+        self.0.extend(range.map_or([None; 2], |range| [range.start, range.end].map(NonMaxUsize::new)));
+    }
+}
+
+/// One worker's search state, made for each pattern when that worker first needs it.
+#[derive(Default)]
+pub struct PatternCaches {
+    automata: HashMap<(u64, Alphabet), Box<meta::Cache>>,
+    backtrackers: HashMap<(u64, bool), pcre2::bytes::CaptureLocations>,
+    repaired: Vec<u8>,
+}
+
+/// A compiled pattern. Clones share it.
+#[derive(Clone)]
+pub struct Pattern(Arc<Compiled>);
+
+struct Compiled {
+    /// Unique in the process, so that a cache can never meet the wrong pattern, reloads included.
+    id: u64,
+    options: PatternOptions,
+    group_count: usize,
+    engine: Engine,
+    source: Box<[u8]>,
+    names: Vec<(String, usize)>,
+    requirements: Vec<Requirement>,
+}
+
+enum Engine {
+    /// By `Alphabet`. Built on first use: the index keeps most rules of a large file from ever running.
+    Automata([OnceLock<Option<meta::Regex>>; 2]),
+    Backtracker(Box<Backtracker>),
+}
+
+impl fmt::Debug for Pattern {
+    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+        write!(formatter, "Pattern({})", self.source().escape_ascii())
+    }
+}
+
+impl Pattern {
+    pub fn new(source: &[u8], options: PatternOptions) -> Result<Self, PatternError> {
+        static NEXT_ID: AtomicU64 = AtomicU64::new(0);
+        if source.len() > MAX_LENGTH {
+            return Err(PatternError("the pattern is longer than 256 KiB".into()));
+        }
+        let (engine, group_count, names, requirements) = match parse::parse(source, options) {
+            Ok(tree) => {
+                let engine = if automaton::can_run(&tree, options.syntax) {
+                    Engine::Automata(Default::default())
+                } else if options.syntax == Syntax::Go {
+                    return Err(PatternError("the pattern is too large".into()));
+                } else {
+                    Engine::Backtracker(Box::new(Backtracker::from_tree(&tree.root, options.syntax)?))
+                };
+                (engine, tree.group_count, tree.names, literals::requirements(&tree.root))
+            }
+            // PCRE2 knows more of its own syntax than our parser does, and has the last word on errors.
+            Err(_) if options.syntax == Syntax::Pcre => {
+                let backtracker = Backtracker::from_source(source, options)?;
+                let (group_count, names) = backtracker.groups();
+                (Engine::Backtracker(Box::new(backtracker)), group_count, names, Vec::new())
+            }
+            Err(error) => return Err(error),
+        };
+        let id = NEXT_ID.fetch_add(1, Ordering::Relaxed);
+        Ok(Self(Arc::new(Compiled { id, options, group_count, engine, source: source.into(), names, requirements })))
+    }
+
+    pub fn source(&self) -> &[u8] {
+        &self.0.source
+    }
+
+    /// How many groups it has, counting the whole match as group 0.
+    pub fn group_count(&self) -> usize {
+        self.0.group_count
+    }
+
+    /// The named groups and their numbers.
+    pub fn group_names(&self) -> &[(String, usize)] {
+        &self.0.names
+    }
+
+    pub fn backtracks(&self) -> bool {
+        matches!(self.0.engine, Engine::Backtracker(_))
+    }
+
+    /// Each of these is met by every subject that the pattern matches.
+    pub fn requirements(&self) -> &[Requirement] {
+        &self.0.requirements
+    }
+
+    pub fn is_match(&self, subject: &[u8], caches: &mut PatternCaches) -> Result<bool, StepLimit> {
+        self.search(subject, 0, &mut [], caches)
+    }
+
+    /// Finds the leftmost match that starts at or after `start`, and fills in `groups`.
+    pub fn find_at(
+        &self,
+        subject: &[u8],
+        start: usize,
+        groups: &mut Groups,
+        caches: &mut PatternCaches,
+    ) -> Result<bool, StepLimit> {
+        groups.0.clear();
+        groups.0.resize(2 * self.0.group_count, None);
+        Ok(start <= subject.len() && self.search(subject, start, &mut groups.0, caches)?)
+    }
+
+    fn search(
+        &self,
+        subject: &[u8],
+        start: usize,
+        slots: &mut [Option<NonMaxUsize>],
+        caches: &mut PatternCaches,
+    ) -> Result<bool, StepLimit> {
+        let compiled = &*self.0;
+        if caches.automata.len() + caches.backtrackers.len() >= MAX_CACHES {
+            *caches = PatternCaches::default();
+        }
+        let (alphabet, subject) = if compiled.options.syntax == Syntax::Pcre || subject.is_ascii() {
+            (Alphabet::Bytes, subject)
+        } else {
+            (Alphabet::Unicode, repair_utf8(subject, &mut caches.repaired))
+        };
+        match &compiled.engine {
+            Engine::Backtracker(backtracker) => {
+                backtracker.search(compiled.id, subject, start, slots, &mut caches.backtrackers)
+            }
+            Engine::Automata(automata) => {
+                let build = || automaton::build(&parse::parse(&compiled.source, compiled.options).ok()?.root, alphabet);
+                let regex = automata[alphabet as usize].get_or_init(build).as_ref().ok_or(StepLimit)?;
+                let cache = caches.automata.entry((compiled.id, alphabet));
+                let cache = cache.or_insert_with(|| Box::new(regex.create_cache()));
+                let input = Input::new(subject).range(start..);
+                Ok(if slots.is_empty() {
+                    regex.search_half_with(cache, &input.earliest(true)).is_some()
+                } else {
+                    regex.search_slots_with(cache, &input, slots).is_some()
+                })
+            }
+        }
+    }
+}
+
+/// Stands a substitute character in for each byte that is not UTF-8. Offsets stay the same, and `.`
+/// still matches, so a stray byte in a header cannot slip past a pattern that guards a site.
+fn repair_utf8<'a>(subject: &'a [u8], buffer: &'a mut Vec<u8>) -> &'a [u8] {
+    if std::str::from_utf8(subject).is_ok() {
+        return subject;
+    }
+    buffer.clear();
+    for chunk in subject.utf8_chunks() {
+        buffer.extend_from_slice(chunk.valid().as_bytes());
+        buffer.extend(chunk.invalid().iter().map(|_| 0x1a));
+    }
+    buffer
+}

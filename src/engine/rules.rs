@@ -1,0 +1,130 @@
+//! The one entry point to a rule set. `serve`, `explain`, `test` and `replay` all come through
+//! here, so they cannot disagree, and the safety rules are applied here whatever the dialect.
+
+use std::mem::{swap, take};
+
+use super::budget::Budget;
+use super::load::Sources;
+use super::{Decision, Fault, Outcome, Responded, RuleSet, Scratch, Span, Step, Trace, UpstreamPolicy};
+use crate::http::escape::Escaper;
+use crate::http::headers::is_token;
+use crate::http::{Body, MAX_HEAD, Request, Response};
+
+/// Compiled rules: immutable, and shared by all workers. The default has none, and forwards everything.
+#[derive(Default)]
+pub struct Rules {
+    pub set: Option<Box<dyn RuleSet>>,
+    pub policy: UpstreamPolicy,
+    pub sources: Sources,
+    /// Every rule, in file order.
+    pub spans: Vec<Span>,
+}
+
+impl Rules {
+    pub fn decide(
+        &self,
+        request: &Request,
+        decision: &mut Decision,
+        scratch: &mut Scratch,
+        mut trace: Option<&mut Trace>,
+    ) {
+        decision.reset();
+        decision.applied.clear();
+        // `OPTIONS *` is about the server, and has no path for a rule to match.
+        let Some(set) = self.set.as_ref().filter(|_| request.path() != b"*") else { return };
+        let decided = with_ledger(decision, scratch, |decision, scratch| {
+            set.decide(request, decision, scratch, trace.as_deref_mut())
+        });
+        if let Err(fault) = decided.and_then(|()| self.vet(request, decision)) {
+            decision.refuse(fault.status);
+            record_fault(fault, decision, trace);
+        } else if decision.outcome == Outcome::Answer && decision.edits_response {
+            let mut answer = take(&mut decision.response);
+            self.respond(request, decision, &mut answer, scratch, trace);
+            decision.response = answer;
+        }
+    }
+
+    /// Applies the rules' edits to the upstream's response, which they may replace.
+    #[inline]
+    pub fn respond(
+        &self,
+        request: &Request,
+        decision: &mut Decision,
+        response: &mut Response,
+        scratch: &mut Scratch,
+        mut trace: Option<&mut Trace>,
+    ) -> Responded {
+        let Some(set) = self.set.as_ref().filter(|_| decision.edits_response) else { return Responded::Done };
+        let responded = with_ledger(decision, scratch, |decision, scratch| {
+            set.respond(request, decision, response, scratch, trace.as_deref_mut())
+        });
+        let fault = match responded {
+            Ok(Responded::NeedsBody) if response.body == Body::Unread => return Responded::NeedsBody,
+            Ok(_) if (200..1000).contains(&response.status) || response.body == Body::Unread => return Responded::Done,
+            Ok(_) => NOT_FINAL,
+            Err(fault) => fault,
+        };
+        response.reset_to_error(fault.status);
+        record_fault(fault, decision, trace);
+        Responded::Done
+    }
+
+    /// Whatever a dialect built from request text, what is sent must be one well-formed message to a permitted place.
+    fn vet(&self, request: &Request, decision: &mut Decision) -> Result<(), Fault> {
+        match decision.outcome {
+            Outcome::Forward => {}
+            Outcome::Answer if !(200..1000).contains(&decision.response.status) => return Err(NOT_FINAL),
+            Outcome::NeedsBody if request.body.is_some() => {
+                return Err(Fault::new(500, "the rules asked for the body twice"));
+            }
+            _ => return Ok(()),
+        }
+        if !decision.method.is_empty() && (!is_token(&decision.method) || decision.method == b"CONNECT") {
+            return Err(Fault::new(400, "a rule set a method that cannot be forwarded"));
+        }
+        vet_target(request, &mut decision.target)?;
+        decision.upstream().map_or(Ok(()), |upstream| self.policy.check(upstream))
+    }
+}
+
+/// Makes a rewritten target fit for a request line, or empties it if it is the request's own.
+pub(super) fn vet_target(request: &Request, target: &mut Vec<u8>) -> Result<(), Fault> {
+    if target.first().is_some_and(|&first| first != b'/') {
+        target.insert(0, b'/');
+    }
+    if target.iter().fold(false, |found, &byte| found | (byte <= b' ') | (byte == 0x7f)) {
+        Escaper::LINE_BREAKERS.escape(&take(target), target);
+    }
+    if target.len() > MAX_HEAD {
+        return Err(Fault::new(500, "the rewritten URL is over 64 KiB"));
+    }
+    if request.has_target(target) {
+        target.clear();
+    }
+    Ok(())
+}
+
+const NOT_FINAL: Fault = Fault::new(500, "a rule answered with a status that cannot end an exchange");
+
+/// Runs `act` with a fresh time budget, adding the rules that apply to those of `decision`.
+#[inline]
+fn with_ledger<R>(
+    decision: &mut Decision,
+    scratch: &mut Scratch,
+    act: impl FnOnce(&mut Decision, &mut Scratch) -> R,
+) -> R {
+    scratch.budget = Budget::Untouched;
+    swap(&mut scratch.applied, &mut decision.applied);
+    let result = act(decision, scratch);
+    swap(&mut scratch.applied, &mut decision.applied);
+    result
+}
+
+fn record_fault(fault: Fault, decision: &mut Decision, trace: Option<&mut Trace>) {
+    let fault = Fault { span: fault.span.or(decision.applied.last().copied()), ..fault };
+    decision.fault = Some(fault);
+    if let Some(trace) = trace {
+        trace.push(Step::note(fault.span, fault.cause));
+    }
+}

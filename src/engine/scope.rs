@@ -1,0 +1,55 @@
+//! The two traits through which a dialect lends the engine its vocabulary.
+
+use std::fmt::Debug;
+use std::hash::Hash;
+
+use super::{Condition, Evaluator, Fault, Group, Map, Text, Tracer};
+
+/// A dialect's variables, resolved from their names at load.
+pub trait Variable: Clone + Debug + Eq + Hash + Send + Sync + 'static {
+    /// How its templates name a map or a function.
+    type MapName: Clone + Debug + Eq + Hash + Send + Sync;
+    /// The kinds of condition that only this dialect has.
+    type Test: Debug + Send + Sync;
+
+    /// Whether the index may read it ahead of the rules, and skip rules that would have read it:
+    /// reading it has no effect, and its value changes only when a rule applies.
+    fn is_pure(&self) -> bool;
+
+    /// Whether the index may skip evaluating such a condition.
+    fn test_is_pure(_test: &Self::Test) -> bool {
+        false
+    }
+}
+
+/// One request as a dialect's rules see it at this moment.
+pub trait Scope {
+    type Var: Variable;
+
+    /// Appends a variable's value, marked with its true origin.
+    fn write(&mut self, variable: &Self::Var, out: &mut Text);
+
+    /// `None` for a map that does not exist here, which finds nothing.
+    fn map(&self, _name: &<Self::Var as Variable>::MapName) -> Option<&Map> {
+        None
+    }
+
+    /// Evaluates one of the dialect's own conditions on the expanded `input`.
+    fn test<T: Tracer>(
+        &mut self,
+        test: &<Self::Var as Variable>::Test,
+        input: &Text,
+        evaluator: &mut Evaluator<T>,
+    ) -> Result<bool, Fault>;
+
+    /// Called for a reference to a group that does not exist.
+    fn missing_group(&mut self, _group: Group, _out: &mut Text) -> Result<(), Fault> {
+        Ok(())
+    }
+
+    /// Called before the first of a rule's conditions.
+    fn conditions_begin(&mut self) {}
+
+    /// Called for each condition that was evaluated and held.
+    fn condition_held(&mut self, _condition: &Condition<Self::Var>) {}
+}

@@ -1,0 +1,24 @@
+//! An edge proxy that runs existing URL rewrite rules unchanged.
+//!
+//! rerail is a program; its only supported entry point is [`run`]. `docs/architecture.md` is the map of the source.
+
+mod cli;
+mod config;
+mod dialect;
+mod engine;
+mod http;
+mod workbench;
+
+pub use cli::run;
+
+/// For this crate's own tests and benchmarks. Anything here may change in any release.
+#[doc(hidden)]
+pub mod internals {
+    pub use crate::config::{Loaded, RuleOptions};
+    pub use crate::dialect::Dialect;
+    pub use crate::engine::index::{Portable, PrefixTrie, Vector};
+    pub use crate::engine::{Decision, Outcome, Rules, Scratch};
+    pub use crate::http::{Request, Response};
+    pub use crate::workbench::cases::{CaseFile, Given};
+    pub use crate::workbench::simulation::Simulator;
+}

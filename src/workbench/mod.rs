@@ -1,0 +1,4 @@
+//! Tools that put requests to the rules with no network: they call the engine that serves.
+
+pub mod cases;
+pub mod simulation;
