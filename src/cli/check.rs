@@ -28,6 +28,7 @@ fn summary(report: &Report) -> String {
         let each: Vec<String> = report.no_effect.iter().map(|(name, count)| format!("{name} ({count})")).collect();
         text = format!("left to the upstream, with no effect here: {}\n", each.join(", "));
     }
+    text.extend(report.notes.iter().map(|note| format!("{note}\n")));
     let errors = report.count(Severity::Error) + report.count(Severity::Contained);
     let (rules, files) = (counted(report.rules.len(), "rule"), counted(report.sources.iter().len(), "file"));
     text + &format!(

@@ -5,7 +5,7 @@ use std::time::SystemTime;
 use super::budget::Budget;
 use super::files::{FileCache, Files};
 use super::index::Candidates;
-use super::pattern::{Groups, PatternCaches};
+use super::pattern::{Groups, Haystack, PatternCaches};
 use super::{Captures, Fault, Pattern, Span, Step, Text, Tracer};
 
 /// The most rules that `Decision::applied` lists. Only loops come near it.
@@ -62,6 +62,11 @@ impl<'a, T: Tracer> Evaluator<'a, T> {
         self.scratch.budget.check()
     }
 
+    /// Starts the time allowance afresh, for work that is rightly in proportion to a body.
+    pub fn renew_budget(&mut self) {
+        self.scratch.budget = Budget::Untouched;
+    }
+
     pub fn files(&mut self) -> Files<'_> {
         self.scratch.files.at(self.now)
     }
@@ -109,6 +114,18 @@ impl<'a, T: Tracer> Evaluator<'a, T> {
             groups.clear();
         }
         Ok(found)
+    }
+
+    /// As `find_at`, for a long text that is searched many times.
+    pub fn find_in(
+        &mut self,
+        pattern: &Pattern,
+        haystack: Haystack,
+        start: usize,
+        groups: &mut Groups,
+    ) -> Result<bool, Fault> {
+        self.charge_for(pattern)?;
+        Ok(pattern.find_in(haystack, start, groups, &mut self.scratch.patterns)?)
     }
 
     /// Searches the subject of `captures`, and fills in its groups.

@@ -3,3 +3,4 @@
 pub mod clock;
 pub mod flags;
 pub mod template;
+pub mod upstream;

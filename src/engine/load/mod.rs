@@ -39,6 +39,8 @@ pub struct Report {
     pub rules: Vec<Span>,
     /// How often each directive occurred that is the upstream's business.
     pub no_effect: BTreeMap<String, usize>,
+    /// Facts about the rule set that `check` prints. They are not warnings.
+    pub notes: Vec<String>,
 }
 
 impl Report {

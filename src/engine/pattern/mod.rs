@@ -122,9 +122,21 @@ impl Groups {
 /// One worker's search state, made for each pattern when that worker first needs it.
 #[derive(Default)]
 pub struct PatternCaches {
+    engines: EngineCaches,
+    repaired: Vec<u8>,
+}
+
+#[derive(Default)]
+struct EngineCaches {
     automata: HashMap<(u64, Alphabet), Box<meta::Cache>>,
     backtrackers: HashMap<(u64, bool), pcre2::bytes::CaptureLocations>,
-    repaired: Vec<u8>,
+}
+
+/// A subject made ready for one pattern.
+#[derive(Clone, Copy)]
+pub struct Haystack<'a> {
+    alphabet: Alphabet,
+    bytes: &'a [u8],
 }
 
 /// A compiled pattern. Clones share it.
@@ -218,9 +230,34 @@ impl Pattern {
         groups: &mut Groups,
         caches: &mut PatternCaches,
     ) -> Result<bool, StepLimit> {
+        Ok(start <= subject.len() && self.search(subject, start, self.slots(groups), caches)?)
+    }
+
+    /// As `find_at`, without reading the whole subject again to learn its alphabet.
+    pub fn find_in(
+        &self,
+        haystack: Haystack,
+        start: usize,
+        groups: &mut Groups,
+        caches: &mut PatternCaches,
+    ) -> Result<bool, StepLimit> {
+        Ok(start <= haystack.bytes.len() && self.run(haystack, start, self.slots(groups), &mut caches.engines)?)
+    }
+
+    /// `repaired` holds a copy of `subject` if that is not the UTF-8 that this pattern needs.
+    #[inline]
+    pub fn haystack<'a>(&self, subject: &'a [u8], repaired: &'a mut Vec<u8>) -> Haystack<'a> {
+        if self.0.options.syntax == Syntax::Pcre || subject.is_ascii() {
+            Haystack { alphabet: Alphabet::Bytes, bytes: subject }
+        } else {
+            Haystack { alphabet: Alphabet::Unicode, bytes: repair_utf8(subject, repaired) }
+        }
+    }
+
+    fn slots<'a>(&self, groups: &'a mut Groups) -> &'a mut [Option<NonMaxUsize>] {
         groups.0.clear();
         groups.0.resize(2 * self.0.group_count, None);
-        Ok(start <= subject.len() && self.search(subject, start, &mut groups.0, caches)?)
+        &mut groups.0
     }
 
     fn search(
@@ -230,15 +267,20 @@ impl Pattern {
         slots: &mut [Option<NonMaxUsize>],
         caches: &mut PatternCaches,
     ) -> Result<bool, StepLimit> {
+        self.run(self.haystack(subject, &mut caches.repaired), start, slots, &mut caches.engines)
+    }
+
+    fn run(
+        &self,
+        Haystack { alphabet, bytes: subject }: Haystack,
+        start: usize,
+        slots: &mut [Option<NonMaxUsize>],
+        caches: &mut EngineCaches,
+    ) -> Result<bool, StepLimit> {
         let compiled = &*self.0;
         if caches.automata.len() + caches.backtrackers.len() >= MAX_CACHES {
-            *caches = PatternCaches::default();
+            *caches = EngineCaches::default();
         }
-        let (alphabet, subject) = if compiled.options.syntax == Syntax::Pcre || subject.is_ascii() {
-            (Alphabet::Bytes, subject)
-        } else {
-            (Alphabet::Unicode, repair_utf8(subject, &mut caches.repaired))
-        };
         match &compiled.engine {
             Engine::Backtracker(backtracker) => {
                 backtracker.search(compiled.id, subject, start, slots, &mut caches.backtrackers)
