@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use crate::dialect::Dialect;
+use crate::dialect::{Dialect, Surroundings};
 use crate::engine::load::{Report, Severity};
 use crate::engine::{ConnectTo, HostPattern, LoadOptions, Loader, Rules, UpstreamPolicy};
 
@@ -45,6 +45,9 @@ pub struct RuleOptions {
     #[arg(skip)]
     pub base: PathBuf,
 
+    #[arg(skip)]
+    pub surroundings: Surroundings,
+
     /// Use the plain evaluator, which tries every rule in order.
     #[arg(skip)]
     pub without_index: bool,
@@ -69,7 +72,7 @@ impl RuleOptions {
         let mut loader = Loader::new(&options);
         let set = self.rules.as_ref().and_then(|path| {
             let path = loader.resolve(path);
-            self.dialect.or_else(|| Dialect::detect(&path, &mut loader))?.load(&path, &mut loader)
+            self.dialect.or_else(|| Dialect::detect(&path, &mut loader))?.load(&path, &self.surroundings, &mut loader)
         });
         let policy = UpstreamPolicy { allowed: self.allow_upstream.clone(), connect_to: self.connect_to.clone() };
         let mut report = loader.report;

@@ -1,6 +1,7 @@
 //! One folder for each product whose rule files rerail runs: a reader, and a driver for its pipeline.
 
 mod common;
+mod sap;
 mod tomcat;
 
 use std::path::Path;
@@ -12,6 +13,15 @@ use crate::engine::{Loader, RuleSet};
 pub enum Dialect {
     /// Tomcat's rewrite valve: rewrite.config
     Tomcat,
+    /// SAP Web Dispatcher and ICM action files
+    Sap,
+}
+
+/// What rules may need to know of the proxy around them. It is empty where nothing is served.
+#[derive(Clone, Debug, Default)]
+pub struct Surroundings {
+    /// Whether each listener is for TLS, and its port.
+    pub listeners: Vec<(bool, u16)>,
 }
 
 impl Dialect {
@@ -25,9 +35,10 @@ impl Dialect {
     }
 
     /// Reads a file or folder. The result is of no use if `loader` has been given an error.
-    pub fn load(self, path: &Path, loader: &mut Loader) -> Option<Box<dyn RuleSet>> {
+    pub fn load(self, path: &Path, surroundings: &Surroundings, loader: &mut Loader) -> Option<Box<dyn RuleSet>> {
         Some(match self {
             Self::Tomcat => Box::new(tomcat::load(path, loader)?),
+            Self::Sap => Box::new(sap::load(path, surroundings, loader)?),
         })
     }
 }

@@ -128,6 +128,11 @@ impl<'a, V: Variable, A> Walk<'a, V, A> {
         Ok(None)
     }
 
+    /// Replaces the flow of the rule last returned, where its action decides that.
+    pub fn redirect(&mut self, then: Then) {
+        self.pending = then;
+    }
+
     fn follow_flow<T: Tracer>(&mut self, evaluator: &mut Evaluator<T>) -> Result<(), Fault> {
         match std::mem::take(&mut self.pending) {
             Then::Next => {}
