@@ -49,6 +49,13 @@ impl Backtracker {
             return Ok(Self { for_heads: compile(&builder, &plain)?, for_documents: None, builder });
         }
         let for_heads = compile(&builder, &format!(r"\G(?s:.*?)\K{plain}"))?;
+        if syntax != Syntax::Pcre {
+            // Only with UCP does the wrapper spare each search a check of the whole document's UTF-8,
+            // which would make finding all matches quadratic. Word boundaries must stay ASCII under it.
+            builder.ucp(true);
+            plain = plain.replace(r"\b", "(?(?<=@)(?!@)|(?=@))").replace(r"\B", "(?(?<=@)(?=@)|(?!@))");
+            plain = plain.replace('@', "[0-9A-Z_a-z]");
+        }
         Ok(Self { for_heads, for_documents: Some((plain, OnceLock::new())), builder })
     }
 

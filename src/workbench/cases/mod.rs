@@ -72,12 +72,13 @@ impl CaseFile {
     }
 
     pub fn run(&self, without_index: bool) -> Result<Vec<Verdict>, String> {
-        let (mut verdicts, mut simulator) = (Vec::new(), Simulator::default());
+        let mut verdicts = Vec::new();
         for suite in &self.suites {
             let temporary = tempfile::tempdir().map_err(|error| error.to_string())?;
             let folder = temporary.path().canonicalize().map_err(|error| error.to_string())?;
             let suite: Suite = filled(suite, &folder).try_into().map_err(|error| error.to_string())?;
-            verdicts.extend(suite.run(&folder, without_index, &mut simulator)?);
+            // A simulator that had listed the temporary folder's parent would not see this one for a second.
+            verdicts.extend(suite.run(&folder, without_index, &mut Simulator::default())?);
         }
         Ok(verdicts)
     }
