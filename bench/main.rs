@@ -1,5 +1,7 @@
 //! Micro-benchmarks. `cargo bench` runs them all; `cargo bench -- NAME...` runs some.
 
+mod csv;
+mod iis;
 mod parsing;
 mod scaling;
 mod support;
@@ -8,7 +10,8 @@ mod trie;
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
-const BENCHMARKS: &[(&str, fn())] = &[("parsing", parsing::run), ("trie", trie::run), ("scaling", scaling::run)];
+const BENCHMARKS: &[(&str, fn())] =
+    &[("parsing", parsing::run), ("trie", trie::run), ("scaling", scaling::run), ("iis", iis::run), ("csv", csv::run)];
 
 fn main() {
     let wanted: Vec<String> = std::env::args().skip(1).filter(|word| !word.starts_with('-')).collect();

@@ -1,6 +1,8 @@
 //! One folder for each product whose rule files rerail runs: a reader, and a driver for its pipeline.
 
 mod common;
+mod csv;
+mod iis;
 mod sap;
 mod tomcat;
 
@@ -15,6 +17,10 @@ pub enum Dialect {
     Tomcat,
     /// SAP Web Dispatcher and ICM action files
     Sap,
+    /// IIS URL Rewrite: web.config, a site's folder, or applicationHost.config
+    Iis,
+    /// A redirect list from a spreadsheet: source, target and status
+    Csv,
 }
 
 /// What rules may need to know of the proxy around them. It is empty where nothing is served.
@@ -39,6 +45,8 @@ impl Dialect {
         Some(match self {
             Self::Tomcat => Box::new(tomcat::load(path, loader)?),
             Self::Sap => Box::new(sap::load(path, surroundings, loader)?),
+            Self::Iis => Box::new(iis::load(path, loader)?),
+            Self::Csv => Box::new(csv::load(path, loader)?),
         })
     }
 }

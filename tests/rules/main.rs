@@ -1,6 +1,8 @@
 //! The rule engine and the dialects, tested in memory.
 
 mod conformance;
+mod csv;
+mod iis;
 mod sap;
 mod support;
 mod tomcat;

@@ -32,6 +32,10 @@ impl<V> Entry<V> {
 }
 
 impl<V> ByteMap<V> {
+    pub fn is_empty(&self) -> bool {
+        self.table.is_empty()
+    }
+
     #[inline]
     pub fn get(&self, key: &[u8]) -> Option<&V> {
         if self.table.is_empty() {

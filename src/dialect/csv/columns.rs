@@ -1,0 +1,176 @@
+//! Works out from the top of the file which character separates the cells, and which column is which.
+
+use super::records::{Record, Records};
+use crate::http::url::AbsoluteUrl;
+
+const DELIMITERS: [(u8, &str); 3] = [(b',', "commas"), (b';', "semicolons"), (b'\t', "tabs")];
+/// How many rows are looked at.
+const SAMPLE: usize = 100;
+
+const FILLER_WORDS: &str = "url urls uri path paths link links page pages address redirect redirects http full the";
+const SOURCE_NAMES: &str = "from old source src origin original legacy existing current previous before request";
+const TARGET_NAMES: &str = "to new target destination dest after final location";
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Role {
+    Source,
+    Target,
+    Status,
+}
+
+#[derive(Clone, Copy)]
+pub struct Columns {
+    pub delimiter: u8,
+    pub source: usize,
+    pub target: usize,
+    pub status: Option<usize>,
+    /// How many cells the header has, if there is one.
+    pub width: Option<usize>,
+    /// How many rows are title and header.
+    pub skipped: usize,
+}
+
+pub struct Unclear<'a> {
+    pub row: &'a str,
+    pub cause: String,
+    pub help: &'static str,
+}
+
+/// What a header cell names, and how surely: `Redirect URL` is a target unless another column is `New URL`.
+fn role(cell: &str) -> Option<(Role, u8)> {
+    let is_among = |names: &str, word: &str| names.split(' ').any(|name| name == word);
+    let mut spaced = String::new();
+    for (letter, before) in cell.split('(').next()?.chars().zip(" ".chars().chain(cell.chars())) {
+        spaced.extend((letter.is_uppercase() && before.is_lowercase()).then_some(' '));
+        spaced.extend(letter.to_lowercase());
+    }
+    let words = spaced.split(|letter: char| !letter.is_alphanumeric()).filter(|word| !word.is_empty());
+    let words: Vec<_> =
+        words.map(|word| word.strip_suffix("url").filter(|it| !it.is_empty()).unwrap_or(word)).collect();
+    let telling: Vec<_> = words.iter().copied().filter(|word| !is_among(FILLER_WORDS, word)).collect();
+    Some(match telling[..] {
+        _ if is_url(cell) => return None,
+        [word] if is_among(SOURCE_NAMES, word) => (Role::Source, 2),
+        [word] if is_among(TARGET_NAMES, word) => (Role::Target, 2),
+        ["code" | "statuscode"] | ["status" | "response", "code"] => (Role::Status, 3),
+        ["status" | "type"] if words.len() > 1 => (Role::Status, 3),
+        ["status"] => (Role::Status, 2),
+        ["type"] => (Role::Status, 1),
+        [] if words.first()?.starts_with("redirect") => (Role::Target, 1),
+        [] => (Role::Source, 1),
+        _ => return None,
+    })
+}
+
+fn is_url(cell: &str) -> bool {
+    cell.starts_with('/') || AbsoluteUrl::parse(cell.as_bytes()).is_some()
+}
+
+/// The columns that have the best claim to a role.
+fn claimants(header: &Record, wanted: Role) -> Vec<usize> {
+    let claim = |cell| role(cell).filter(|(role, _)| *role == wanted).map(|(_, sureness)| sureness);
+    let best = header.cells().filter_map(claim).max();
+    header.cells().enumerate().filter(|&(_, cell)| best.is_some() && claim(cell) == best).map(|(at, _)| at).collect()
+}
+
+/// How the file reads with one delimiter.
+struct Reading<'a> {
+    /// A header outweighs any number of rows that merely look right.
+    score: usize,
+    columns: Result<Columns, Unclear<'a>>,
+}
+
+fn read_with(text: &str, delimiter: u8) -> Option<Reading<'_>> {
+    let (mut records, mut odd_header) = (Records::new(text, delimiter), None);
+    for skipped in 0..SAMPLE {
+        let record = records.next()?;
+        let start = record.written.as_ptr().addr() - text.as_ptr().addr();
+        let row = &text[start..start + record.written.len()];
+        let urls: Vec<_> = record.cells().enumerate().filter(|(_, cell)| is_url(cell)).map(|(at, _)| at).collect();
+        let [sources, targets, statuses] = [Role::Source, Role::Target, Role::Status].map(|it| claimants(&record, it));
+        if let ([source, ..], [target, ..], []) = (&sources[..], &targets[..], &urls[..]) {
+            let (status, width) = (statuses.first().copied(), Some(record.cells().count()));
+            let columns = match [sources.clone(), targets.clone(), statuses].iter().find(|columns| columns.len() > 1) {
+                Some(same) => {
+                    let (one, other) = (record.cell(same[0]), record.cell(same[1]));
+                    let cause = format!("the columns \"{one}\" and \"{other}\" mean the same");
+                    Err(Unclear { row, cause, help: "rename or delete the one that is not to be used" })
+                }
+                None => {
+                    Ok(Columns { delimiter, source: *source, target: *target, status, width, skipped: skipped + 1 })
+                }
+            };
+            return Some(Reading { score: 2 * SAMPLE, columns });
+        }
+        let first = record.cells().position(|cell| !cell.is_empty())?;
+        let filled = record.cells().filter(|cell| !cell.is_empty()).count();
+        // A title may name the site, but in a sentence or alone in its row.
+        if urls.is_empty() || (filled == 1 && !record.cell(first).starts_with('/')) {
+            odd_header = Some(row).filter(|_| filled > 1);
+            continue;
+        }
+        let source = urls[0];
+        let mut score = usize::from(is_url(record.cell(source + 1)));
+        for _ in 1..SAMPLE {
+            score +=
+                usize::from(records.next().is_some_and(|it| is_url(it.cell(source)) && is_url(it.cell(source + 1))));
+        }
+        let help = "give the file a header row that names its columns `source`, `target` and, if wanted, `status`";
+        let columns = match odd_header {
+            Some(row) => {
+                Err(Unclear { row, cause: "this row is neither a redirect nor a header that is known".into(), help })
+            }
+            None if source != first => {
+                Err(Unclear { row, cause: "the first cell is not a path or a URL".into(), help })
+            }
+            None => {
+                Ok(Columns { delimiter, source, target: source + 1, status: Some(source + 2), width: None, skipped })
+            }
+        };
+        return Some(Reading { score, columns });
+    }
+    None
+}
+
+/// The readings that fit best, by the names of their delimiters.
+fn best_readings(text: &str) -> Vec<(&'static str, Reading<'_>)> {
+    let mut readings: Vec<_> =
+        DELIMITERS.iter().filter_map(|&(byte, name)| Some((name, read_with(text, byte)?))).collect();
+    let best = readings.iter().map(|(_, reading)| reading.score).max();
+    readings.retain(|(_, reading)| Some(reading.score) == best);
+    readings
+}
+
+/// Whether the start of a file has a header, or rows of two URLs.
+pub fn is_redirect_list(text: &str) -> bool {
+    best_readings(text).first().is_some_and(|(_, reading)| reading.score > 0)
+}
+
+pub fn find(text: &str) -> Result<Columns, Unclear<'_>> {
+    // Excel's way of naming the delimiter. The line then counts as a title.
+    let named =
+        DELIMITERS.iter().find(|(byte, _)| text.as_bytes().strip_prefix(b"sep=").and_then(<[u8]>::first) == Some(byte));
+    let mut readings = match named {
+        Some(&(byte, name)) => Vec::from_iter(read_with(text, byte).map(|reading| (name, reading))),
+        None => best_readings(text),
+    };
+    let row = text.lines().find(|line| !line.trim().is_empty()).unwrap_or(text);
+    match &readings[..] {
+        [] => Err(Unclear {
+            row,
+            cause: "no row holds a redirect".into(),
+            help: "a row is a source, a target and perhaps a status, such as `/old,/new,301`",
+        }),
+        [(one, first), (other, _), ..] if first.score > 0 => Err(Unclear {
+            row,
+            cause: format!("the cells could be separated by {one} or by {other}"),
+            help: "add a header row, such as `source,target`",
+        }),
+        _ => {
+            readings.sort_by_key(|(_, reading)| {
+                reading.columns.as_ref().is_ok_and(|it| !row.contains(char::from(it.delimiter)))
+            });
+            readings.remove(0).1.columns
+        }
+    }
+}
