@@ -2,11 +2,15 @@
 //!
 //! rerail is a program; its only supported entry point is [`run`]. `docs/architecture.md` is the map of the source.
 
+mod admin;
 mod cli;
 mod config;
 mod dialect;
 mod engine;
 mod http;
+mod observe;
+mod proxy;
+mod runtime;
 mod workbench;
 
 pub use cli::run;

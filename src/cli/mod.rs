@@ -2,10 +2,12 @@
 
 mod check;
 mod output;
+mod serve;
 
 use std::ffi::OsString;
 use std::process::ExitCode;
 
+use clap::error::ErrorKind;
 use clap::{Parser, Subcommand};
 
 /// An edge proxy that runs your existing URL rewrite rules unchanged.
@@ -18,8 +20,10 @@ struct Arguments {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Run the proxy
+    Serve(Box<serve::Serve>),
     /// Load rules, and report every error and warning
-    Check(check::Check),
+    Check(Box<check::Check>),
 }
 
 /// Runs the `rerail` command with these arguments, the first being the program's name.
@@ -28,8 +32,14 @@ enum Command {
 pub fn run(arguments: impl IntoIterator<Item = OsString>) -> ExitCode {
     match Arguments::try_parse_from(arguments) {
         Ok(arguments) => match arguments.command {
+            Command::Serve(serve) => serve.run(),
             Command::Check(check) => check.run(),
         },
+        // clap follows the line that says it all with a pointer to --help.
+        Err(error) if error.kind() == ErrorKind::ValueValidation => {
+            output::print_error(&format!("{}\n", error.to_string().lines().next().unwrap_or_default()));
+            ExitCode::from(2)
+        }
         Err(error) => {
             _ = error.print();
             ExitCode::from(error.exit_code() as u8)

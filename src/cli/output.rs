@@ -11,6 +11,10 @@ pub fn print(text: &str) {
     _ = std::io::stdout().lock().write_all(text.as_bytes());
 }
 
+pub fn print_error(text: &str) {
+    _ = std::io::stderr().lock().write_all(text.as_bytes());
+}
+
 /// `1 rule`, `2 rules`.
 pub fn counted(count: usize, noun: &str) -> String {
     format!("{count} {noun}{}", if count == 1 { "" } else { "s" })

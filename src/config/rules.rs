@@ -4,13 +4,16 @@ use std::path::PathBuf;
 
 use crate::dialect::{Dialect, Surroundings};
 use crate::engine::load::{Report, Severity};
-use crate::engine::{ConnectTo, HostPattern, LoadOptions, Loader, Rules, UpstreamPolicy};
+use crate::engine::{ConnectTo, HostPattern, LoadOptions, Loader, RuleSet, Rules, UpstreamPolicy, chain};
 
-#[derive(Clone, Debug, Default, clap::Args)]
-#[command(next_help_heading = "Rules")]
+/// Flags, and under the same names the keys of a `[[site.rules]]` table.
+#[derive(Clone, Debug, Default, clap::Args, serde::Deserialize)]
+#[serde(default, deny_unknown_fields)]
+#[command(next_help_heading = "Rules", about = None, long_about = None)]
 pub struct RuleOptions {
     /// A rule file or folder. With none, requests pass through
     #[arg(long, value_name = "PATH")]
+    #[serde(rename = "path")]
     pub rules: Option<PathBuf>,
 
     /// The product that the rules were written for [default: detected from name and content]
@@ -35,21 +38,26 @@ pub struct RuleOptions {
 
     /// Let rules proxy to this host although the request supplied it: HOST, HOST:PORT or *.DOMAIN. Repeatable
     #[arg(long, value_name = "HOST")]
+    #[serde(skip)]
     pub allow_upstream: Vec<HostPattern>,
 
     /// Connect to HOST2:PORT2 for upstreams named HOST:PORT, as in curl. An empty HOST or PORT matches all. Repeatable
     #[arg(long, value_name = "HOST:PORT:HOST2:PORT2")]
+    #[serde(skip)]
     pub connect_to: Vec<ConnectTo>,
 
     /// Where relative paths start. Empty for the working directory.
     #[arg(skip)]
+    #[serde(skip)]
     pub base: PathBuf,
 
     #[arg(skip)]
+    #[serde(skip)]
     pub surroundings: Surroundings,
 
     /// Use the plain evaluator, which tries every rule in order.
     #[arg(skip)]
+    #[serde(skip)]
     pub without_index: bool,
 }
 
@@ -61,6 +69,11 @@ pub struct Loaded {
 
 impl RuleOptions {
     pub fn load(&self) -> Loaded {
+        Loaded::in_order(std::slice::from_ref(self))
+    }
+
+    /// The rule sets that these options name, in the order in which they apply. `None` stands for one that did not load.
+    fn load_sets(&self, report: &mut Report) -> Vec<Option<Box<dyn RuleSet>>> {
         let options = LoadOptions {
             base: self.base.clone(),
             document_root: self.document_root.clone(),
@@ -70,31 +83,42 @@ impl RuleOptions {
             without_index: self.without_index,
         };
         let mut loader = Loader::new(&options);
-        let set = self.rules.as_ref().and_then(|path| {
+        std::mem::swap(&mut loader.report, report);
+        let sets = Vec::from_iter(self.rules.as_ref().map(|path| {
             let path = loader.resolve(path);
             self.dialect.or_else(|| Dialect::detect(&path, &mut loader))?.load(&path, &self.surroundings, &mut loader)
-        });
-        let policy = UpstreamPolicy { allowed: self.allow_upstream.clone(), connect_to: self.connect_to.clone() };
-        let mut report = loader.report;
+        }));
+        *report = loader.report;
+        sets
+    }
+}
+
+impl Loaded {
+    /// One site's rule files, of any dialects, as one rule set.
+    pub(super) fn in_order(each: &[RuleOptions]) -> Self {
+        let mut report = Report::default();
+        let sets: Vec<_> = each.iter().flat_map(|options| options.load_sets(&mut report)).collect();
+        let policy = UpstreamPolicy {
+            allowed: each.iter().flat_map(|options| options.allow_upstream.clone()).collect(),
+            connect_to: each.iter().flat_map(|options| options.connect_to.clone()).collect(),
+        };
         // An inherited rule is in several lists, and an included file may be read more than once.
         report.rules.sort_unstable();
         report.rules.dedup();
         report.diagnostics.sort_by(|a, b| (a.span, &a.message).cmp(&(b.span, &b.message)));
         report.diagnostics.dedup_by(|a, b| (a.span, &a.message) == (b.span, &b.message));
-        let is_whole = report.count(Severity::Error) == 0 && set.is_some() == self.rules.is_some();
-        let rules =
-            is_whole.then(|| Rules { set, policy, sources: report.sources.clone(), spans: report.rules.clone() });
-        Loaded { rules, report }
+        let sets = sets.into_iter().collect::<Option<_>>().filter(|_| report.count(Severity::Error) == 0);
+        let rules = sets.map(|sets| Rules {
+            set: chain(sets),
+            policy,
+            sources: report.sources.clone(),
+            spans: report.rules.clone(),
+        });
+        Self { rules, report }
     }
-}
 
-impl Loaded {
     /// Every error and warning, ready to print.
     pub fn diagnostics(&self, colour: bool) -> String {
-        self.report
-            .diagnostics
-            .iter()
-            .map(|diagnostic| diagnostic.render(&self.report.sources, colour) + "\n\n")
-            .collect()
+        self.report.render(colour)
     }
 }

@@ -30,7 +30,7 @@ mod trace;
 pub use self::bindings::Bindings;
 pub use self::chain::chain;
 pub use self::condition::{Condition, Conditions, Order, Relation, Test};
-pub use self::decision::{Decision, Outcome};
+pub use self::decision::{Decision, NamedUpstream, Outcome};
 pub use self::driver::{Driver, Responded, RuleSet};
 pub use self::evaluator::{Evaluator, Scratch};
 pub use self::fault::Fault;

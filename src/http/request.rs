@@ -109,6 +109,16 @@ impl Request {
         Ok(())
     }
 
+    /// Forgets the last request, so that one that is refused half read shows nothing of it.
+    #[inline]
+    pub fn clear(&mut self) {
+        self.method.clear();
+        self.target.clear();
+        self.headers.clear();
+        (self.path_start, self.path_end, self.query_end) = (0, 0, 0);
+        (self.version, self.framing) = Default::default();
+    }
+
     /// Sets the method and the target with no checks.
     pub fn set_line(&mut self, method: &[u8], target: &[u8]) {
         assign(&mut self.method, method);

@@ -34,6 +34,8 @@ pub struct LoadOptions {
 #[derive(Debug, Default)]
 pub struct Report {
     pub sources: Sources,
+    /// Every file that was asked for, whether or not it could be read.
+    pub files: Vec<PathBuf>,
     pub diagnostics: Vec<Diagnostic>,
     /// Every rule, by the span under which `Decision::applied` lists it.
     pub rules: Vec<Span>,
@@ -44,6 +46,12 @@ pub struct Report {
 }
 
 impl Report {
+    /// Every error and warning, ready to print.
+    pub fn render(&self, colour: bool) -> String {
+        let after = |diagnostic: &Diagnostic| if diagnostic.span.is_some() { "\n\n" } else { "\n" };
+        self.diagnostics.iter().map(|diagnostic| diagnostic.render(&self.sources, colour) + after(diagnostic)).collect()
+    }
+
     pub fn count(&self, severity: Severity) -> usize {
         self.diagnostics.iter().filter(|diagnostic| diagnostic.severity == severity).count()
     }
@@ -78,6 +86,7 @@ impl<'a> Loader<'a> {
 
     /// Reads a file, however it was saved. If that fails, the error points at `named_at`.
     pub fn read(&mut self, path: &Path, named_at: impl Into<Option<Span>>) -> Option<Arc<Source>> {
+        self.report.files.push(path.into());
         match read_file(path).and_then(decode) {
             Ok(decoded) => Some(self.report.sources.add(path, decoded)),
             Err(cause) => {

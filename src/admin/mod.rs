@@ -1,0 +1,54 @@
+//! The admin port: read-only, on threads of its own, and asking the workers for copies of their counts.
+
+mod hits;
+mod prometheus;
+mod server;
+
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::{Arc, PoisonError, RwLock};
+
+pub use self::server::start;
+use crate::http::{Request, Response};
+use crate::observe::LogSink;
+use crate::proxy::{Plan, Workers};
+
+/// The running process, as the admin port and the supervisor share it.
+pub struct Running {
+    pub workers: Workers,
+    pub plan: RwLock<Arc<Plan>>,
+    pub access_log: Option<LogSink>,
+    pub reloads: AtomicU64,
+    pub failed_reloads: AtomicU64,
+    pub last_reload_failed: AtomicBool,
+    pub is_draining: AtomicBool,
+}
+
+impl Running {
+    pub fn plan(&self) -> Arc<Plan> {
+        Arc::clone(&self.plan.read().unwrap_or_else(PoisonError::into_inner))
+    }
+}
+
+fn reply(status: u16, content_type: &str, content: impl Into<Vec<u8>>) -> Response {
+    let mut response = Response::default();
+    response.reset(status).headers.append(b"Content-Type", content_type.as_bytes());
+    response.content = content.into();
+    response
+}
+
+fn text(status: u16, message: &str) -> Response {
+    reply(status, "text/plain; charset=utf-8", format!("{message}\n"))
+}
+
+fn route(request: &Request, running: &Running) -> Response {
+    match request.path() {
+        b"/healthz" if running.is_draining.load(Ordering::Relaxed) => text(503, "draining"),
+        b"/healthz" if running.workers.snapshots(false).len() < running.workers.count() => {
+            text(503, "a worker does not answer")
+        }
+        b"/healthz" => text(200, "ok"),
+        b"/metrics" => reply(200, "text/plain; version=0.0.4; charset=utf-8", prometheus::render(running)),
+        b"/rules" => reply(200, "application/json", hits::report(request, running).to_string()),
+        _ => text(404, "there are /healthz, /metrics and /rules"),
+    }
+}

@@ -1,0 +1,119 @@
+//! `rerail serve`: loads, binds, starts the workers, and then supervises them.
+
+mod listeners;
+mod supervisor;
+mod watch;
+
+use std::process::ExitCode;
+use std::sync::{Arc, RwLock};
+use std::time::SystemTime;
+
+use self::listeners::Sockets;
+use self::supervisor::{Signals, Supervisor};
+use self::watch::Watch;
+use super::output::{counted, print_error, wants_colour};
+use crate::admin::{self, Running};
+use crate::config::{ServeOptions, Settings};
+use crate::observe::{LogSink, Outputs, log};
+use crate::proxy::{Plan, WorkerOptions, Workers};
+use crate::runtime::{cores, raise_descriptor_limit};
+
+const EXAMPLES: &str = "\
+Examples:
+  rerail serve --rules .htaccess-folder --upstream http://127.0.0.1:3000
+  rerail serve --rules web.config --upstream echo
+  rerail serve --listen-tls [::]:443 --cert chain.pem --key key.pem --map /shop=/ --upstream http://shop:8080
+  rerail serve --config rerail.toml --watch";
+
+#[derive(clap::Args)]
+#[command(after_help = EXAMPLES, arg_required_else_help = true)]
+pub struct Serve {
+    #[command(flatten)]
+    options: ServeOptions,
+}
+
+impl Serve {
+    pub fn run(self) -> ExitCode {
+        self.serve().unwrap_or_else(|message| {
+            print_error(&format!("error: {message}\n"));
+            ExitCode::FAILURE
+        })
+    }
+
+    fn serve(self) -> Result<ExitCode, String> {
+        let (signals, began) =
+            (Signals::listen().map_err(|error| format!("cannot handle signals: {error}"))?, SystemTime::now());
+        let built = self.options.build();
+        print_error(&built.diagnostics(wants_colour(&std::io::stderr())));
+        let Some((settings, plan)) = built.result else { return Ok(ExitCode::FAILURE) };
+        drop(built.reports);
+        let watch = settings.server.watch.then(|| Watch::new(built.files, began));
+        let (running, warnings) = start(&settings, plan)?;
+        Supervisor::new(self.options, settings, running, watch)?.run(signals, &warnings)
+    }
+}
+
+fn start(settings: &Settings, plan: Plan) -> Result<(Arc<Running>, LogSink), String> {
+    let server = &settings.server;
+    let cores = cores::assign(server.workers, server.cores.as_ref(), !server.no_pin)?;
+    let descriptors = raise_descriptor_limit();
+    let (driver, why_not_ring) = server
+        .driver
+        .unwrap_or_default()
+        .settle(cores.len())
+        .map_err(|error| format!("io_uring is not available: {error}"))?;
+    let Sockets { for_workers, admin, urls } = Sockets::open(settings, cores.len())?;
+
+    let open_log = |path: &std::path::PathBuf| {
+        LogSink::file(path).map_err(|error| format!("cannot open {}: {error}", path.display()))
+    };
+    let access_log = server.access_log.as_ref().map(open_log).transpose()?;
+    let outputs = Outputs {
+        warnings: LogSink::stderr().map_err(|error| error.to_string())?,
+        access_log: access_log.clone().map(|sink| (sink, server.access_log_format.unwrap_or_default())),
+        keeps_metrics: admin.is_some(),
+    };
+    // The rest is for upstream connections, pipes and files.
+    let max_connections = server.max_connections.map_or(descriptors / 4 * 3, Into::into).div_ceil(cores.len());
+    let each = cores.iter().zip(for_workers);
+    let each = each.map(|(&core, listeners)| WorkerOptions {
+        driver,
+        core,
+        listeners,
+        max_connections,
+        outputs: outputs.clone(),
+    });
+    plan.prepare();
+    let plan = Arc::new(plan);
+    let workers =
+        Workers::start(&plan, each.collect()).map_err(|error| format!("cannot start the workers: {error}"))?;
+
+    let pinned: Vec<String> = cores.iter().flatten().map(ToString::to_string).collect();
+    let placement = if pinned.is_empty() { "not pinned".into() } else { format!("pinned to {}", pinned.join(",")) };
+    let reason = why_not_ring.map(|error| format!(" (io_uring is not available: {error})")).unwrap_or_default();
+    log(format_args!("{}; {}, {placement}, on {driver}{reason}", describe(&plan), counted(cores.len(), "worker")));
+    for site in plan.sites.iter().filter(|site| site.pool.is_none()) {
+        log(format_args!("site {} has no default upstream: what its rules leave to one gets 502", site.name));
+    }
+    let running = Arc::new(Running {
+        workers,
+        plan: RwLock::new(plan),
+        access_log,
+        reloads: 0.into(),
+        failed_reloads: 0.into(),
+        last_reload_failed: false.into(),
+        is_draining: false.into(),
+    });
+    if let Some(listener) = admin {
+        let address = listener.local_addr().map_err(|error| error.to_string())?;
+        admin::start(listener, server.admin_host.clone(), Arc::clone(&running)).map_err(|error| error.to_string())?;
+        log(format_args!("admin on http://{address}"));
+    }
+    log(format_args!("listening on {}", urls.join(" ")));
+    Ok((running, outputs.warnings))
+}
+
+fn describe(plan: &Plan) -> String {
+    let rules = plan.sites.iter().map(|site| site.rules.spans.len()).sum();
+    format!("{} for {}", counted(rules, "rule"), counted(plan.sites.len(), "site"))
+}

@@ -1,0 +1,134 @@
+//! The main thread while serving: signals, reloads and the drain.
+
+use std::io;
+use std::process::ExitCode;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::mpsc::{self, Receiver, Sender};
+use std::sync::{Arc, PoisonError};
+use std::time::{Duration, SystemTime};
+
+use sd_notify::NotifyState;
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGUSR1};
+
+use super::describe;
+use super::watch::Watch;
+use crate::admin::Running;
+use crate::cli::output::{counted, print_error, wants_colour};
+use crate::config::{ServeOptions, Settings};
+use crate::observe::{LogSink, log};
+use crate::proxy::Plan;
+use crate::proxy::upstream::start_health_checks;
+
+const POLL_INTERVAL: Duration = Duration::from_millis(500);
+/// How long the logs may take to be written at exit.
+const LAST_WORDS: Duration = Duration::from_secs(2);
+
+pub struct Signals(Receiver<i32>);
+
+impl Signals {
+    /// A second request to stop ends the process at once.
+    pub fn listen() -> io::Result<Self> {
+        let (mut signals, (sender, receiver)) =
+            (signal_hook::iterator::Signals::new([SIGHUP, SIGUSR1, SIGTERM, SIGINT])?, mpsc::channel());
+        let forward = move || {
+            let mut is_stopping = false;
+            for signal in &mut signals {
+                if matches!(signal, SIGTERM | SIGINT) && std::mem::replace(&mut is_stopping, true) {
+                    _ = signal_hook::low_level::emulate_default_handler(signal);
+                }
+                _ = sender.send(signal);
+            }
+        };
+        std::thread::Builder::new().name("signals".into()).spawn(forward)?;
+        Ok(Self(receiver))
+    }
+}
+
+pub struct Supervisor {
+    options: ServeOptions,
+    /// As they were at the start.
+    settings: Settings,
+    drain_limit: Duration,
+    running: Arc<Running>,
+    watch: Option<Watch>,
+    health_checks: Sender<Arc<Plan>>,
+    /// Replaced plans are held until nobody else does, so that no worker has the work of freeing one.
+    retired: Vec<Arc<Plan>>,
+}
+
+impl Supervisor {
+    pub fn new(
+        options: ServeOptions,
+        settings: Settings,
+        running: Arc<Running>,
+        watch: Option<Watch>,
+    ) -> Result<Self, String> {
+        let health_checks = start_health_checks().map_err(|error| format!("cannot start health checks: {error}"))?;
+        _ = health_checks.send(running.plan());
+        let drain_limit = settings.server.drain_limit();
+        Ok(Self { options, settings, drain_limit, running, watch, health_checks, retired: Vec::new() })
+    }
+
+    pub fn run(mut self, signals: Signals, warnings: &LogSink) -> Result<ExitCode, String> {
+        _ = sd_notify::notify(&[NotifyState::Ready]);
+        loop {
+            self.retired.retain(|plan| Arc::strong_count(plan) > 1);
+            match signals.0.recv_timeout(POLL_INTERVAL) {
+                Ok(SIGHUP) => self.reload(),
+                Ok(SIGUSR1) => self.running.access_log.iter().for_each(LogSink::reopen),
+                Ok(_) => break,
+                Err(_) if self.running.workers.any_has_ended() => return Err("a worker has ended".into()),
+                Err(_) if self.watch.as_mut().is_some_and(Watch::has_changed) => self.reload(),
+                Err(_) => {}
+            }
+        }
+        _ = sd_notify::notify(&[NotifyState::Stopping]);
+        self.running.is_draining.store(true, Relaxed);
+        log(format_args!("draining for up to {}", humantime::format_duration(self.drain_limit)));
+        let abandoned = self.running.workers.drain(self.drain_limit);
+        self.running.access_log.iter().chain([warnings]).for_each(|sink| sink.finish(LAST_WORDS));
+        log(format_args!("stopped, with {} left open", counted(abandoned, "connection")));
+        Ok(ExitCode::SUCCESS)
+    }
+
+    fn reload(&mut self) {
+        let states = [NotifyState::Reloading].into_iter().chain(NotifyState::monotonic_usec_now());
+        _ = sd_notify::notify(&states.collect::<Vec<_>>());
+        let began = SystemTime::now();
+        let built = self.options.build();
+        print_error(&built.diagnostics(wants_colour(&std::io::stderr())));
+        if let Some(watch) = &mut self.watch {
+            *watch = Watch::new(built.files, began);
+        }
+        self.running.last_reload_failed.store(built.result.is_none(), Relaxed);
+        match built.result {
+            Some((settings, plan)) => self.adopt(&settings, plan),
+            None => {
+                self.running.failed_reloads.fetch_add(1, Relaxed);
+                log(format_args!("reload failed; the old settings go on serving"));
+            }
+        }
+        _ = sd_notify::notify(&[NotifyState::Ready]);
+    }
+
+    fn adopt(&mut self, settings: &Settings, mut plan: Plan) {
+        if (&settings.listeners, settings.server.fixed_at_start())
+            != (&self.settings.listeners, self.settings.server.fixed_at_start())
+        {
+            log(format_args!(
+                "changes to listeners, workers, the connection limit, the admin port and the access log need a restart"
+            ));
+        }
+        self.drain_limit = settings.server.drain_limit();
+        plan.inherit(&self.running.plan());
+        plan.prepare();
+        let plan = Arc::new(plan);
+        self.running.workers.swap(&plan);
+        _ = self.health_checks.send(Arc::clone(&plan));
+        let summary = describe(&plan);
+        self.retired
+            .push(std::mem::replace(&mut self.running.plan.write().unwrap_or_else(PoisonError::into_inner), plan));
+        self.running.reloads.fetch_add(1, Relaxed);
+        log(format_args!("reloaded: {summary}"));
+    }
+}

@@ -1,0 +1,201 @@
+//! From settings to the proxy's plan: every file is read and every fault reported, off the workers.
+
+use std::collections::HashSet;
+use std::path::PathBuf;
+
+use super::server::seconds_unless;
+use super::settings::{HealthSettings, PoolSettings, SiteSettings};
+use super::{Loaded, RuleOptions, Settings};
+use crate::dialect::Surroundings;
+use crate::engine::load::{Report, Severity};
+use crate::engine::{Loader, Span, UpstreamPolicy};
+use crate::http::escape::ByteSet;
+use crate::http::url::Authority;
+use crate::proxy::tls::{self, Identity, Trust};
+use crate::proxy::upstream::{Endpoint, HealthCheck, Member, Pool, UpstreamUrl};
+use crate::proxy::{Plan, Site, SiteTable};
+
+pub struct Built {
+    /// `None` if any report has an error.
+    pub result: Option<(Settings, Plan)>,
+    /// That of the settings, and then one for each site.
+    pub reports: Vec<Report>,
+    /// The files and folders that were named or read, whether or not that worked.
+    pub files: Vec<PathBuf>,
+}
+
+impl Built {
+    /// Unless `serves`, certificates are left unread.
+    pub(super) fn new(settings: Option<Settings>, serves: bool, loader: Loader) -> Self {
+        let mut builder = Builder { loader, serves, site_reports: Vec::new(), files: Vec::new() };
+        let result = settings.and_then(|settings| builder.plan(&settings).map(|plan| (settings, plan)));
+        let reports: Vec<Report> = std::iter::once(builder.loader.report).chain(builder.site_reports).collect();
+        let mut files = builder.files;
+        files.extend(reports.iter().flat_map(|report| &report.files).cloned());
+        let is_whole = reports.iter().all(|report| report.count(Severity::Error) == 0);
+        Self { result: result.filter(|_| is_whole), reports, files }
+    }
+
+    /// Every error and warning, ready to print.
+    pub fn diagnostics(&self, colour: bool) -> String {
+        self.reports.iter().map(|report| report.render(colour)).collect()
+    }
+}
+
+struct Builder<'a> {
+    loader: Loader<'a>,
+    serves: bool,
+    site_reports: Vec<Report>,
+    files: Vec<PathBuf>,
+}
+
+impl Builder<'_> {
+    fn reported<T>(&mut self, span: Option<Span>, result: Result<T, String>) -> Option<T> {
+        result.map_err(|message| self.loader.error(span, message)).ok()
+    }
+
+    fn plan(&mut self, settings: &Settings) -> Option<Plan> {
+        let mut identities = Vec::new();
+        for (span, pair) in settings.certificates.iter().take(if self.serves { usize::MAX } else { 0 }) {
+            self.files.extend([pair.cert.clone(), pair.key.clone()]);
+            identities.extend(self.reported(*span, Identity::load(&pair.cert, &pair.key)));
+        }
+        if settings.certificates.is_empty() && settings.listeners.iter().any(|listener| listener.tls) {
+            self.loader.error(None, "a listener has `tls = true`, but there is no [[certificate]]");
+        }
+        if settings.server.trusted_proxy.is_empty() && settings.listeners.iter().any(|listener| listener.proxy_protocol)
+        {
+            self.loader
+                .error(None, "a listener has `proxy_protocol = true`, but there is no `trusted_proxy` to take it from");
+        }
+        let trust = self.trust(None, settings.upstream_ca.as_ref()).unwrap_or_default();
+        let pools: Vec<_> =
+            settings.pools.iter().map(|(name, span, pool)| self.pool(name, *span, pool, &trust)).collect();
+        let sites: Vec<_> = settings.sites.iter().map(|(span, site)| self.site(*span, site, settings)).collect();
+        Some(Plan {
+            routes: self.routes(settings),
+            sites: sites.into_iter().collect::<Option<_>>()?,
+            pools,
+            limits: settings.server.limits(),
+            trusted: settings.server.trusted(),
+            tls: tls::server_config(&identities),
+            trust,
+        })
+    }
+
+    fn trust(&mut self, span: Option<Span>, file: Option<&PathBuf>) -> Option<Trust> {
+        let file = file.filter(|_| self.serves)?;
+        self.files.push(file.clone());
+        self.reported(span, Trust::from_file(file))
+    }
+
+    fn pool(&mut self, name: &str, span: Option<Span>, pool: &PoolSettings, usual_trust: &Trust) -> Pool {
+        let trust = self.trust(span, pool.ca.as_ref()).unwrap_or_else(|| usual_trust.clone());
+        let policy = UpstreamPolicy { allowed: Vec::new(), connect_to: pool.connect_to.clone() };
+        let mut members = Vec::new();
+        for member in &pool.members.0 {
+            let endpoint = match &member.url {
+                UpstreamUrl::Echo if pool.members.0.len() == 1 => continue,
+                UpstreamUrl::Echo => Err("`echo` cannot share a pool with other upstreams".into()),
+                UpstreamUrl::Unix(path) => Ok(Endpoint::unix(path.clone())),
+                UpstreamUrl::Tcp { tls, authority } => {
+                    Endpoint::tcp(authority, tls.then_some(&trust), pool.server_name.as_deref(), &policy)
+                }
+            };
+            let (url, weight) = (member.url.to_string(), member.weight.map_or(1, |weight| weight.get().into()));
+            if members.iter().any(|earlier: &Member| earlier.url == url) {
+                self.loader
+                    .error(span, format!("the upstream {url} is listed twice"))
+                    .help("to favour it, give it a `weight` in a config file");
+            }
+            members.extend(self.reported(span, endpoint).map(|endpoint| Member {
+                url,
+                endpoint,
+                weight,
+                is_healthy: true.into(),
+            }));
+        }
+        if pool.members.0.is_empty() {
+            self.loader.error(span, format!("the pool `{name}` has no `members`"));
+        }
+        Pool {
+            name: name.to_owned(),
+            members,
+            balance: pool.balance,
+            max_failures: pool.max_failures.map_or(3, Into::into),
+            eject_for: seconds_unless(pool.eject_for, 10),
+            health_check: pool.health.as_ref().and_then(|health| self.reported(span, health_check(health))),
+        }
+    }
+
+    fn site(&mut self, span: Option<Span>, site: &SiteSettings, settings: &Settings) -> Option<Site> {
+        let policy = RuleOptions {
+            allow_upstream: site.allow_upstream.clone(),
+            connect_to: site.connect_to.clone(),
+            ..RuleOptions::default()
+        };
+        let listeners = settings.listeners.iter().map(|listener| (listener.tls, listener.address.0.port()));
+        let surroundings = Surroundings { listeners: listeners.collect() };
+        let each = site.rules.0.iter().cloned().chain([policy]);
+        let each: Vec<_> = each.map(|options| RuleOptions { surroundings: surroundings.clone(), ..options }).collect();
+        self.files.extend(each.iter().filter_map(|options| Some(options.base.join(options.rules.as_ref()?))));
+        let Loaded { rules, report } = Loaded::in_order(&each);
+        self.site_reports.push(report);
+        let names = || settings.pools.iter().map(|(name, ..)| name.as_str());
+        let pool = site.pool.as_ref().and_then(|wanted| {
+            let found = names().position(|name| name == wanted);
+            if found.is_none() {
+                self.loader.error(span, format!("there is no [pool.{wanted}]")).suggest(wanted, names());
+            }
+            found
+        });
+        let (host, prefix) =
+            (site.hosts.first().map_or("*", String::as_str), site.prefix.as_deref().unwrap_or_default());
+        Some(Site { name: site.name.clone().unwrap_or_else(|| format!("{host}{prefix}")), rules: rules?, pool })
+    }
+
+    fn routes(&mut self, settings: &Settings) -> SiteTable {
+        let (mut routes, mut taken) = (Vec::new(), HashSet::new());
+        for (number, (span, site)) in settings.sites.iter().enumerate() {
+            let prefix = site.prefix.as_deref().unwrap_or("/");
+            let is_plain = |segment: &str| {
+                !matches!(segment, "" | "." | "..") && !segment.contains(['%', '?', '#', ';', '\\', '*'])
+            };
+            if !prefix.strip_prefix('/').is_some_and(|rest| rest.split_terminator('/').all(is_plain)) {
+                self.loader
+                    .error(*span, format!("the prefix `{prefix}` is not a plain path"))
+                    .help("write it decoded and from the root, such as /shop");
+            }
+            for host in site.hosts.iter().map(String::as_str).chain(site.hosts.is_empty().then_some("*")) {
+                let name = host.strip_prefix("*.").unwrap_or(host).as_bytes();
+                if host != "*"
+                    && Authority::parse(name).is_none_or(|authority| authority.host != name || name.is_empty())
+                {
+                    self.loader
+                        .error(*span, format!("`{host}` is not a host name"))
+                        .help("write NAME or *.DOMAIN in ASCII, with no scheme or port");
+                }
+                let host = host.trim_end_matches('.');
+                if !taken.insert((host.to_ascii_lowercase(), prefix.trim_end_matches('/'))) {
+                    self.loader.error(
+                        *span,
+                        format!("an earlier site already has the host `{host}` and the prefix `{prefix}`"),
+                    );
+                }
+                routes.push((host, prefix, number));
+            }
+        }
+        SiteTable::new(routes)
+    }
+}
+
+fn health_check(health: &HealthSettings) -> Result<HealthCheck, String> {
+    if !health.path.starts_with('/') || !ByteSet::VISIBLE.contains_all(health.path.as_bytes()) {
+        return Err(format!("the health check's path `{}` must start with / and be percent-encoded", health.path));
+    }
+    if health.host.as_ref().is_some_and(|host| Authority::parse(host.as_bytes()).is_none()) {
+        return Err("the health check's host is not valid".into());
+    }
+    let (interval, timeout) = (seconds_unless(health.interval, 2), seconds_unless(health.timeout, 2));
+    Ok(HealthCheck { path: health.path.clone(), host: health.host.clone(), interval, timeout })
+}

@@ -1,0 +1,90 @@
+//! What is to be served, however it was said.
+
+use std::num::{NonZeroU16, NonZeroU32};
+use std::path::PathBuf;
+
+use serde::Deserialize;
+
+use super::values::{ListenAddress, MainKey, Period, Several};
+use super::{RuleOptions, ServerOptions};
+use crate::engine::{ConnectTo, HostPattern, Span};
+use crate::proxy::upstream::{Balance, UpstreamUrl};
+
+/// Spans are places in the config file, if there is one.
+pub struct Settings {
+    pub server: ServerOptions,
+    pub listeners: Vec<ListenerSettings>,
+    /// For the listeners that are used if `listeners` is empty.
+    pub default_takes_proxy_protocol: bool,
+    pub(super) certificates: Vec<(Option<Span>, CertificateSettings)>,
+    pub(super) upstream_ca: Option<PathBuf>,
+    pub(super) pools: Vec<(String, Option<Span>, PoolSettings)>,
+    pub(super) sites: Vec<(Option<Span>, SiteSettings)>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct ListenerSettings {
+    pub address: ListenAddress,
+    #[serde(default)]
+    pub tls: bool,
+    #[serde(default)]
+    pub proxy_protocol: bool,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct CertificateSettings {
+    pub cert: PathBuf,
+    pub key: PathBuf,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(super) struct PoolSettings {
+    pub members: Several<MemberSettings>,
+    pub balance: Balance,
+    pub max_failures: Option<NonZeroU32>,
+    pub eject_for: Option<Period>,
+    pub ca: Option<PathBuf>,
+    pub server_name: Option<String>,
+    pub health: Option<HealthSettings>,
+    #[serde(skip)]
+    pub connect_to: Vec<ConnectTo>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct MemberSettings {
+    pub url: UpstreamUrl,
+    pub weight: Option<NonZeroU16>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct HealthSettings {
+    pub path: String,
+    pub host: Option<String>,
+    pub interval: Option<Period>,
+    pub timeout: Option<Period>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(super) struct SiteSettings {
+    pub name: Option<String>,
+    pub hosts: Vec<String>,
+    pub prefix: Option<String>,
+    pub pool: Option<String>,
+    pub rules: Several<RuleOptions>,
+    pub allow_upstream: Vec<HostPattern>,
+    pub connect_to: Vec<ConnectTo>,
+}
+
+impl MainKey for MemberSettings {
+    const MAIN_KEY: &str = "url";
+}
+
+impl MainKey for RuleOptions {
+    const MAIN_KEY: &str = "path";
+}

@@ -1,0 +1,211 @@
+//! A finished exchange, and its line in the access log. Request text is escaped, so it cannot forge a line or a field.
+
+use std::fmt;
+use std::io::Write;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+use std::time::{Duration, SystemTime};
+
+use crate::http::arrival::push_address;
+use crate::http::escape::ByteSet;
+use crate::http::url::scheme_name;
+use crate::http::{Request, push_number};
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum, serde::Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum LogFormat {
+    /// Apache's combined format, then the final URL and the deciding rule
+    #[default]
+    Combined,
+    /// One object a line
+    Json,
+}
+
+pub struct Entry<'a> {
+    pub request: &'a Request,
+    pub status: u16,
+    pub body_bytes: u64,
+    /// The rewritten target, or the Location of the rules' own redirect.
+    pub final_url: Option<&'a [u8]>,
+    pub rule: Option<(&'a Path, usize)>,
+    pub upstream: Option<&'a str>,
+    pub total_time: Duration,
+    /// From sending the request to the response's head.
+    pub upstream_time: Option<Duration>,
+    pub error: Option<&'a str>,
+}
+
+/// The form for a warning.
+impl fmt::Display for Entry<'_> {
+    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+        let (method, target) = (self.request.method(), self.request.target_as_sent());
+        let target = target[..target.len().min(256)].escape_ascii();
+        write!(
+            formatter,
+            "{} for {} {target}: {}",
+            self.status,
+            method.escape_ascii(),
+            self.error.unwrap_or_default().escape_debug()
+        )?;
+        self.upstream.iter().try_for_each(|upstream| write!(formatter, " (upstream {upstream})"))?;
+        self.rule.iter().try_for_each(|(file, line)| write!(formatter, " (rule {}:{line})", file.display()))
+    }
+}
+
+/// Lines that wait to be written.
+#[derive(Default)]
+pub(super) struct Lines {
+    pub text: Vec<u8>,
+    /// The last second that was formatted, and its text.
+    stamp: (u64, Vec<u8>),
+}
+
+impl Lines {
+    pub fn push(&mut self, entry: &Entry, format: LogFormat) -> &[u8] {
+        let since_epoch = entry.request.arrival.time.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default();
+        if self.stamp.0 != since_epoch.as_secs() || self.stamp.1.is_empty() {
+            let layout = if format == LogFormat::Json { "%Y-%m-%dT%H:%M:%S" } else { "%d/%b/%Y:%H:%M:%S +0000" };
+            self.stamp.0 = since_epoch.as_secs();
+            self.stamp.1.clear();
+            _ = write!(
+                self.stamp.1,
+                "{}",
+                jiff::Timestamp::try_from(entry.request.arrival.time).unwrap_or_default().strftime(layout)
+            );
+        }
+        match format {
+            LogFormat::Combined => write_combined(entry, &self.stamp.1, &mut self.text),
+            LogFormat::Json => write_json(entry, &self.stamp.1, since_epoch.subsec_millis(), &mut self.text),
+        }
+        &self.text
+    }
+}
+
+/// Appends `text` for use between double quotes, with `prefix` and two hex digits for each byte that is not plain.
+fn push_escaped(out: &mut Vec<u8>, text: &[u8], prefix: &str, keeps_utf8: bool) {
+    const PLAIN: ByteSet = ByteSet::VISIBLE.with(b" ").without(b"\"\\");
+    if PLAIN.contains_all(text) {
+        return out.extend_from_slice(text);
+    }
+    let keeps_utf8 = keeps_utf8 && std::str::from_utf8(text).is_ok();
+    for &byte in text {
+        match byte {
+            b'"' | b'\\' => out.extend([b'\\', byte]),
+            _ if PLAIN.contains(byte) || (keeps_utf8 && byte >= 0x80) => out.push(byte),
+            _ => _ = write!(out, "{prefix}{byte:02x}"),
+        }
+    }
+}
+
+fn write_combined(entry: &Entry, stamp: &[u8], out: &mut Vec<u8>) {
+    let request = entry.request;
+    let put = |out: &mut Vec<u8>, before: &[u8], text: Option<&[u8]>| {
+        out.extend_from_slice(before);
+        push_escaped(out, text.filter(|text| !text.is_empty()).unwrap_or(b"-"), r"\x", false);
+    };
+    push_address(out, request.arrival.client);
+    put(out, b" - - [", Some(stamp));
+    put(out, b"] \"", Some(request.method()));
+    if !request.method().is_empty() {
+        put(out, b" ", Some(request.target_as_sent()));
+        put(out, b" ", Some(request.version.name().as_bytes()));
+    }
+    out.extend_from_slice(b"\" ");
+    push_number(out, entry.status);
+    out.push(b' ');
+    push_number(out, entry.body_bytes);
+    put(out, b" \"", request.headers.first(b"Referer"));
+    put(out, b"\" \"", request.headers.first(b"User-Agent"));
+    put(out, b"\" \"", entry.final_url);
+    put(out, b"\" \"", entry.rule.map(|(file, _)| file.as_os_str().as_bytes()));
+    if let Some((_, line)) = entry.rule {
+        out.push(b':');
+        push_number(out, line);
+    }
+    out.extend_from_slice(b"\"\n");
+}
+
+fn write_json(entry: &Entry, stamp: &[u8], milliseconds: u32, out: &mut Vec<u8>) {
+    let request = entry.request;
+    out.extend_from_slice(b"{\"time\":\"");
+    out.extend_from_slice(stamp);
+    _ = write!(out, ".{milliseconds:03}Z\",\"client\":\"");
+    push_address(out, request.arrival.client);
+    out.push(b'"');
+    let key = |out: &mut Vec<u8>, name: &str| {
+        [b",\"", name.as_bytes(), b"\":"].into_iter().for_each(|part| out.extend_from_slice(part))
+    };
+    let texts = [
+        ("method", Some(request.method())),
+        ("scheme", Some(scheme_name(request.arrival.https).as_bytes())),
+        ("host", Some(request.host())),
+        ("url", Some(request.target_as_sent())),
+        ("protocol", Some(request.version.name().as_bytes())),
+        ("referer", request.headers.first(b"Referer")),
+        ("user_agent", request.headers.first(b"User-Agent")),
+        ("final_url", entry.final_url),
+        ("upstream", entry.upstream.map(str::as_bytes)),
+        ("error", entry.error.map(str::as_bytes)),
+        ("rule_file", entry.rule.map(|(file, _)| file.as_os_str().as_bytes())),
+    ];
+    for (name, text) in texts.into_iter().filter_map(|(name, text)| Some((name, text?))) {
+        key(out, name);
+        out.push(b'"');
+        push_escaped(out, text, r"\u00", true);
+        out.push(b'"');
+    }
+    let numbers = [
+        ("rule_line", entry.rule.map(|(_, line)| line as u64)),
+        ("status", Some(entry.status.into())),
+        ("bytes", Some(entry.body_bytes)),
+        ("total_us", Some(entry.total_time.as_micros() as u64)),
+        ("upstream_us", entry.upstream_time.map(|time| time.as_micros() as u64)),
+    ];
+    for (name, number) in numbers.into_iter().filter_map(|(name, number)| Some((name, number?))) {
+        key(out, name);
+        push_number(out, number);
+    }
+    out.extend_from_slice(b"}\n");
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn line(format: LogFormat) -> String {
+        let mut request = Request::default();
+        request.parse(b"GET /a\"b HTTP/1.1\r\nHost: h\r\nUser-Agent: x\\\" \xff\r\n\r\n").unwrap();
+        let entry = Entry {
+            request: &request,
+            status: 200,
+            body_bytes: 2,
+            final_url: Some("/é\n1.2.3.4 - -".as_bytes()),
+            rule: Some((Path::new("site.conf"), 7)),
+            upstream: None,
+            total_time: Duration::from_micros(30),
+            upstream_time: None,
+            error: None,
+        };
+        String::from_utf8(Lines::default().push(&entry, format).to_vec()).unwrap()
+    }
+
+    #[test]
+    fn request_text_forges_nothing_in_the_combined_format() {
+        let expected = r#"127.0.0.1 - - [01/Jan/1970:00:00:00 +0000] "GET /a\"b HTTP/1.1" 200 2 "-" "x\\\" \xff" "/\xc3\xa9\x0a1.2.3.4 - -" "site.conf:7""#;
+        assert_eq!(line(LogFormat::Combined), format!("{expected}\n"));
+    }
+
+    #[test]
+    fn request_text_forges_nothing_in_json() {
+        let line = line(LogFormat::Json);
+        let object: serde_json::Value = serde_json::from_str(&line).unwrap();
+        assert_eq!(
+            (line.lines().count(), &object["rule_line"], &object["time"]),
+            (1, &7.into(), &"1970-01-01T00:00:00.000Z".into())
+        );
+        assert_eq!(
+            [&object["url"], &object["user_agent"], &object["final_url"]],
+            ["/a\"b", "x\\\" ÿ", "/é\n1.2.3.4 - -"]
+        );
+    }
+}

@@ -1,0 +1,99 @@
+//! One worker's counts. They are copied out and added up only when someone asks.
+
+use std::time::Duration;
+
+use hdrhistogram::Histogram;
+
+use super::Entry;
+
+const HOUR_IN_MICROSECONDS: u64 = 3_600_000_000;
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Counters {
+    pub connections: u64,
+    pub tls_failures: u64,
+    pub overloads: u64,
+    pub response_bytes: u64,
+    pub upstream_connects: u64,
+    pub upstream_reuses: u64,
+    pub upstream_retries: u64,
+    pub log_lines_dropped: u64,
+}
+
+/// Times in microseconds, to two significant figures, and their exact sum.
+#[derive(Clone, Debug)]
+pub struct Latencies {
+    pub histogram: Histogram<u64>,
+    pub sum: Duration,
+}
+
+impl Default for Latencies {
+    fn default() -> Self {
+        let histogram = Histogram::new_with_bounds(1, HOUR_IN_MICROSECONDS, 2).expect("the bounds are valid");
+        Self { histogram, sum: Duration::ZERO }
+    }
+}
+
+impl Latencies {
+    fn record(&mut self, time: Duration) {
+        self.histogram.saturating_record(time.as_micros() as u64);
+        self.sum += time;
+    }
+
+    fn add(&mut self, other: &Self) {
+        self.histogram.add(&other.histogram).expect("all have the same bounds");
+        self.sum += other.sum;
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct Metrics {
+    pub counters: Counters,
+    /// Indexed by status.
+    statuses: Vec<u64>,
+    pub total_time: Latencies,
+    pub upstream_time: Latencies,
+}
+
+impl Default for Metrics {
+    fn default() -> Self {
+        Self {
+            counters: Counters::default(),
+            statuses: vec![0; 1000],
+            total_time: Latencies::default(),
+            upstream_time: Latencies::default(),
+        }
+    }
+}
+
+impl Metrics {
+    pub(super) fn record(&mut self, entry: &Entry) {
+        self.statuses[usize::from(entry.status.min(999))] += 1;
+        self.counters.response_bytes += entry.body_bytes;
+        // A tunnel's lifetime is no latency.
+        if entry.status != 101 {
+            self.total_time.record(entry.total_time);
+        }
+        entry.upstream_time.into_iter().for_each(|time| self.upstream_time.record(time));
+    }
+
+    /// Each status that has occurred, and how often.
+    pub fn statuses(&self) -> impl Iterator<Item = (usize, u64)> {
+        self.statuses.iter().copied().enumerate().filter(|&(_, count)| count > 0)
+    }
+
+    pub fn add(&mut self, other: &Self) {
+        self.statuses.iter_mut().zip(&other.statuses).for_each(|(own, other)| *own += other);
+        self.total_time.add(&other.total_time);
+        self.upstream_time.add(&other.upstream_time);
+        let (own, other) = (&mut self.counters, &other.counters);
+        own.connections += other.connections;
+        own.tls_failures += other.tls_failures;
+        own.overloads += other.overloads;
+        own.response_bytes += other.response_bytes;
+        own.upstream_connects += other.upstream_connects;
+        own.upstream_reuses += other.upstream_reuses;
+        own.upstream_retries += other.upstream_retries;
+        own.log_lines_dropped += other.log_lines_dropped;
+    }
+}

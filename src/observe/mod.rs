@@ -1,0 +1,100 @@
+//! Counters, histograms and logs. Each worker has its own `Observer`; nothing here can make it wait.
+
+mod entry;
+mod metrics;
+mod sink;
+
+use std::cell::{Cell, RefCell};
+use std::fmt::Arguments;
+use std::io::Write;
+use std::time::{Duration, Instant};
+
+pub use self::entry::{Entry, LogFormat};
+pub use self::metrics::{Counters, Latencies, Metrics};
+pub use self::sink::LogSink;
+
+/// Access log lines are handed to their writer at this size, and at each tick.
+const BATCH: usize = 32 * 1024;
+/// A failing upstream must not turn into a flood on stderr.
+const WARNINGS_PER_SECOND: u32 = 10;
+
+/// Writes a line to stderr. Not for workers, as it may block.
+pub fn log(message: Arguments) {
+    _ = std::io::stderr().write_all(format!("rerail: {message}\n").as_bytes());
+}
+
+#[derive(Clone)]
+pub struct Outputs {
+    pub warnings: LogSink,
+    pub access_log: Option<(LogSink, LogFormat)>,
+    pub keeps_metrics: bool,
+}
+
+pub struct Observer {
+    outputs: Outputs,
+    metrics: RefCell<Metrics>,
+    lines: RefCell<entry::Lines>,
+    /// When the present second began, and the warnings in it.
+    warned: Cell<(Instant, u32)>,
+}
+
+impl Observer {
+    pub fn new(outputs: Outputs) -> Self {
+        Self { outputs, metrics: RefCell::default(), lines: RefCell::default(), warned: Cell::new((Instant::now(), 0)) }
+    }
+
+    #[inline]
+    pub fn keeps_metrics(&self) -> bool {
+        self.outputs.keeps_metrics
+    }
+
+    /// The time, unless nobody will ask how long anything took.
+    #[inline]
+    pub fn stopwatch(&self) -> Option<Instant> {
+        (self.outputs.keeps_metrics || self.outputs.access_log.is_some()).then(Instant::now)
+    }
+
+    #[inline]
+    pub fn count(&self, counter: impl FnOnce(&mut Counters) -> &mut u64) {
+        *counter(&mut self.metrics.borrow_mut().counters) += 1;
+    }
+
+    pub fn metrics(&self) -> Metrics {
+        self.metrics.borrow().clone()
+    }
+
+    /// Notes a finished exchange. A notable one is also a warning.
+    pub fn record(&self, entry: &Entry, is_notable: bool) {
+        if self.outputs.keeps_metrics {
+            self.metrics.borrow_mut().record(entry);
+        }
+        if is_notable {
+            self.warn(format_args!("{entry}"));
+        }
+        if let Some((_, format)) = self.outputs.access_log
+            && self.lines.borrow_mut().push(entry, format).len() >= BATCH
+        {
+            self.flush();
+        }
+    }
+
+    pub fn warn(&self, message: Arguments) {
+        self.warned.update(|(since, count)| (since, count + 1));
+        if self.warned.get().1 <= WARNINGS_PER_SECOND {
+            self.outputs.warnings.offer(&mut format!("rerail: {message}\n").into_bytes());
+        }
+    }
+
+    pub fn flush(&self) {
+        if let Some((sink, _)) = &self.outputs.access_log {
+            self.metrics.borrow_mut().counters.log_lines_dropped += sink.offer(&mut self.lines.borrow_mut().text);
+        }
+        let (since, count) = self.warned.get();
+        if count > 0 && since.elapsed() >= Duration::from_secs(1) {
+            self.warned.set((Instant::now(), 0));
+            if let unshown @ 1.. = count.saturating_sub(WARNINGS_PER_SECOND) {
+                self.warn(format_args!("{unshown} more warnings were not shown"));
+            }
+        }
+    }
+}

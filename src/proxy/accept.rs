@@ -1,0 +1,106 @@
+//! From a listener to a connection that is ready for HTTP.
+
+use std::future::poll_fn;
+use std::net::{SocketAddr, TcpListener};
+use std::pin::pin;
+use std::rc::Rc;
+use std::task::Poll;
+use std::time::Duration;
+
+use super::http1::{self, Parting};
+use super::stream::Stream;
+use super::worker::{Seat, Worker};
+use super::{http2, proxy_protocol, tls};
+use crate::http::Arrival;
+use crate::runtime::{Acceptor, Moment, Socket, TICK, Timer, next_ring, sleep, spawn, timeout};
+
+/// How many connections are accepted before those already open get a turn.
+const BATCH: usize = 64;
+
+/// One worker's listening socket.
+pub struct Listener {
+    pub socket: TcpListener,
+    pub protocols: Protocols,
+}
+
+/// What comes before HTTP.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Protocols {
+    pub proxy_protocol: bool,
+    pub tls: bool,
+}
+
+/// Accepts until the worker drains.
+pub async fn run(worker: Rc<Worker>, acceptor: Acceptor, protocols: Protocols) {
+    let mut timer = Timer::default();
+    while !worker.is_draining() {
+        let mut ready = pin!(acceptor.ready());
+        poll_fn(|context| {
+            // The timer never fires. It is how the start of a drain wakes this task.
+            _ = timer.poll_until(Moment::now() + Duration::MAX, context);
+            if worker.is_draining() { Poll::Ready(()) } else { ready.as_mut().poll(context).map(drop) }
+        })
+        .await;
+        // Closing a listener resets the connections that wait in it, so a drain takes them all first.
+        let most = if worker.is_draining() { usize::MAX } else { BATCH };
+        for taken in 0..most {
+            if worker.is_full() && !worker.is_draining() {
+                if taken == 0 {
+                    worker.make_room("--max-connections is reached");
+                    next_ring().await;
+                }
+                break;
+            }
+            match acceptor.accept() {
+                Ok(Some((socket, peer, local))) => spawn(serve(Seat::take(&worker), socket, (peer, local), protocols)),
+                Ok(None) => break,
+                // Out of descriptors or memory. The listener stays readable, so trying again at once would spin.
+                Err(error) => {
+                    worker.make_room(&format!("cannot accept a connection: {error}"));
+                    worker.peers.close_idle();
+                    sleep(TICK).await;
+                    break;
+                }
+            }
+        }
+    }
+}
+
+async fn serve(seat: Seat, socket: Socket, (peer, local): (SocketAddr, SocketAddr), protocols: Protocols) {
+    let (worker, mut stream) = (seat.worker(), Stream::new(socket));
+    let mut arrival = Arrival::new(peer, local, None, &worker.generation().plan.trusted);
+    let mut is_http2 = false;
+    if protocols.proxy_protocol || protocols.tls {
+        let opening = Box::pin(open(worker, &mut stream, &mut arrival, protocols));
+        let Some(Some(agreed)) = timeout(worker.limits().header_timeout, opening).await else { return };
+        is_http2 = agreed;
+    }
+    if is_http2 || http1::serve(worker, &mut stream, &arrival).await == Parting::Http2 {
+        Box::pin(http2::serve(worker, stream, arrival)).await;
+    }
+}
+
+/// Reads what comes before HTTP. Returns whether HTTP/2 was agreed on, or `None` to close the connection.
+async fn open(worker: &Worker, stream: &mut Stream, arrival: &mut Arrival, protocols: Protocols) -> Option<bool> {
+    let generation = worker.generation();
+    let (plan, mut ends) = (&generation.plan, (arrival.peer, arrival.local));
+    if protocols.proxy_protocol {
+        if !arrival.peer_is_trusted {
+            worker.observer.warn(format_args!(
+                "{} is no --trusted-proxy, so it may not use the PROXY protocol",
+                arrival.peer.ip()
+            ));
+            return None;
+        }
+        ends = proxy_protocol::read(stream).await.ok()?.unwrap_or(ends);
+    }
+    let (mut facts, mut is_http2) = (None, false);
+    if protocols.tls {
+        let session = rustls::ServerConnection::new(plan.tls.clone()?).ok()?;
+        let handshake = stream.start_tls(session).await;
+        let session = handshake.inspect_err(|_| worker.observer.count(|counters| &mut counters.tls_failures)).ok()?;
+        (facts, is_http2) = (Some(tls::facts(session)), session.alpn_protocol() == Some(b"h2"));
+    }
+    *arrival = Arrival::new(ends.0, ends.1, facts, &plan.trusted);
+    Some(is_http2)
+}

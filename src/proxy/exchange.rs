@@ -1,0 +1,214 @@
+//! One request from its head to its log line: choose the site, decide, then answer or forward.
+
+use std::future::poll_fn;
+use std::task::Poll;
+use std::time::{Duration, Instant};
+
+use super::body::Discard;
+use super::client::Client;
+use super::failure::{CLIENT_GONE, Failure, Side};
+use super::watchdog::Watchdog;
+use super::worker::{Generation, Worker};
+use super::{Limits, Site};
+use crate::engine::{Decision, Outcome};
+use crate::http::request::Refusal;
+use crate::http::{Framing, Request, Response};
+use crate::observe::Entry;
+
+/// As in nginx's logs: closed on purpose, with no response.
+const ABORTED: u16 = 444;
+/// An exchange that held a larger body does not keep its buffer.
+const MAX_KEPT: usize = 64 * 1024;
+
+/// The memory of one exchange. Workers pool these, so an idle connection has none and a busy one allocates nothing.
+#[derive(Default)]
+pub struct Parts {
+    pub request: Request,
+    pub decision: Decision,
+    pub response: Response,
+    /// Scratch space: for a head that comes in pieces, among other things.
+    pub spare: Vec<u8>,
+}
+
+impl Parts {
+    pub fn shed_large_buffers(&mut self) {
+        self.request.body = None;
+        self.spare.clear();
+        for buffer in [&mut self.response.content, &mut self.decision.response.content] {
+            if buffer.capacity() > MAX_KEPT {
+                *buffer = Vec::new();
+            }
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Ending {
+    /// The client has a whole response.
+    Complete,
+    /// It has none or part of one, and must be able to tell.
+    Cut,
+}
+
+/// What is known of an exchange so far, for its log line and its metrics.
+#[derive(Default)]
+pub struct Tally<'a> {
+    /// 0 until a final head has been sent.
+    pub status: u16,
+    pub body_bytes: u64,
+    pub site: Option<usize>,
+    pub pool_member: Option<&'a str>,
+    pub upstream_time: Option<Duration>,
+}
+
+pub struct Exchange<'a, C> {
+    pub worker: &'a Worker,
+    pub generation: &'a Generation,
+    pub client: &'a mut C,
+    pub parts: &'a mut Parts,
+    pub watchdog: &'a mut Watchdog,
+    pub tally: Tally<'a>,
+}
+
+impl<'a, C: Client> Exchange<'a, C> {
+    pub fn limits(&self) -> &'a Limits {
+        &self.generation.plan.limits
+    }
+
+    /// `admitted` is what came of parsing the request.
+    pub async fn run(&mut self, admitted: Result<(), Refusal>) -> Ending {
+        let started = self.worker.observer.stopwatch();
+        let failure = self.serve(admitted).await.err();
+        let mut is_whole = failure.is_none();
+        if let Some(failure) = failure.as_ref().filter(|_| self.tally.status == 0) {
+            self.tally.status = failure.status;
+            is_whole = !matches!(failure.status, CLIENT_GONE | ABORTED);
+            if is_whole {
+                self.parts.response.reset_to_error(failure.status);
+                self.send_held();
+            }
+        }
+        let unsent = if is_whole { self.flush().await.err() } else { None };
+        let ending = if is_whole && unsent.is_none() { Ending::Complete } else { Ending::Cut };
+        self.record(started, failure.or(unsent));
+        ending
+    }
+
+    async fn serve(&mut self, admitted: Result<(), Refusal>) -> Result<(), Failure> {
+        let plan = &self.generation.plan;
+        let chosen = admitted.and_then(|()| plan.routes.choose(&self.parts.request, &mut self.parts.spare));
+        let number = chosen.map_err(|refusal| Failure::client(refusal.status, refusal.cause))?;
+        let site = &plan.sites[number];
+        self.tally.site = Some(number);
+        loop {
+            let Parts { request, decision, response, .. } = &mut *self.parts;
+            site.rules.decide(request, decision, &mut self.worker.scratch.borrow_mut(), None);
+            match decision.outcome {
+                Outcome::Forward => return self.forward(site).await,
+                Outcome::NeedsBody => self.hold_request_body().await?,
+                Outcome::Abort => return Err(Failure::client(ABORTED, "a rule closed the connection")),
+                Outcome::Answer => {
+                    std::mem::swap(response, &mut decision.response);
+                    self.send_held();
+                    return Ok(());
+                }
+            }
+        }
+    }
+
+    pub async fn hold_request_body(&mut self) -> Result<(), Failure> {
+        let (limits, request, mut body) = (self.limits(), &mut self.parts.request, Vec::new());
+        let too_large = || Failure::client(413, "a rule must read a request body that is over --max-request-body");
+        if matches!(request.framing, Framing::Length(length) if length > limits.max_request_body as u64) {
+            return Err(too_large());
+        }
+        if request.expects_continue() && !self.client.body_is_read() {
+            self.client.send_interim(self.parts.response.reset(100));
+        }
+        self.watchdog.reset();
+        let read = poll_fn(|context| {
+            while !self.client.body_is_read() {
+                if self.client.poll_flush(context)?.is_pending()
+                    || self.client.poll_body(context, &mut body)?.is_pending()
+                {
+                    return self.watchdog.poll(context, Side::Client, self.client.transferred(), limits);
+                }
+                if body.len() > limits.max_request_body {
+                    return Poll::Ready(Err(too_large()));
+                }
+            }
+            Poll::Ready(Ok(()))
+        });
+        read.await?;
+        request.body = Some(body);
+        Ok(())
+    }
+
+    /// Sends `Parts::response`, whose body is in memory.
+    pub fn send_held(&mut self) {
+        let response = &self.parts.response;
+        // A small body that nobody wants need not cost the connection.
+        if !self.client.body_is_read() {
+            _ = self.client.take_buffered_body(&mut Discard);
+        }
+        let is_head = self.parts.request.method() == b"HEAD";
+        // After HEAD, an empty body may only be one that the upstream did not send.
+        let is_unknown = is_head && response.content.is_empty() && self.tally.upstream_time.is_some();
+        let declares = response.status_allows_body() && !is_unknown;
+        let has_body = declares && !is_head && !response.content.is_empty();
+        self.client.send_head(
+            response,
+            if declares { Framing::Length(response.content.len() as u64) } else { Framing::None },
+            has_body,
+        );
+        if has_body {
+            self.client.write(&response.content);
+            self.client.end_body();
+            self.tally.body_bytes = response.content.len() as u64;
+        }
+        self.tally.status = response.status;
+    }
+
+    fn flush(&mut self) -> impl Future<Output = Result<(), Failure>> {
+        let limits = self.limits();
+        self.watchdog.reset();
+        poll_fn(move |context| match self.client.poll_flush(context) {
+            Poll::Pending => self.watchdog.poll(context, Side::Client, self.client.transferred(), limits),
+            ready => ready,
+        })
+    }
+
+    fn record(&self, started: Option<Instant>, failure: Option<Failure>) {
+        let Parts { request, decision, response, .. } = &*self.parts;
+        let site: Option<&Site> = self.tally.site.map(|number| &self.generation.plan.sites[number]);
+        let fault = site.and(decision.fault);
+        let is_notable = fault.is_some_and(|it| it.status != 400 && it.status != 404)
+            || failure.as_ref().is_some_and(|it| it.side == Side::Upstream);
+        if started.is_none() && !is_notable {
+            return;
+        }
+        if let Some(number) = self.tally.site.filter(|_| self.worker.observer.keeps_metrics()) {
+            self.generation.count_hits(number, &decision.applied);
+        }
+        let forwarded = site.filter(|_| decision.outcome == Outcome::Forward);
+        let named =
+            forwarded.and(decision.upstream()).and_then(|upstream| std::str::from_utf8(upstream.authority).ok());
+        let deciding = fault.and_then(|fault| fault.span).or(decision.applied.last().copied());
+        let cause = failure.map(|failure| failure.to_string());
+        let entry = Entry {
+            request,
+            status: self.tally.status,
+            body_bytes: self.tally.body_bytes,
+            final_url: match decision.outcome {
+                Outcome::Answer => site.and(response.headers.first(b"Location")),
+                _ => forwarded.and(decision.changed_target()),
+            },
+            rule: site.zip(deciding).map(|(site, span)| site.rules.sources.locate(span)),
+            upstream: self.tally.pool_member.or(named),
+            total_time: started.map(|started| started.elapsed()).unwrap_or_default(),
+            upstream_time: self.tally.upstream_time,
+            error: cause.as_deref().or(fault.map(|fault| fault.cause)),
+        };
+        self.worker.observer.record(&entry, is_notable);
+    }
+}

@@ -1,0 +1,210 @@
+//! Forwarding: find an upstream connection, try again where that is safe, and hand the response to the client.
+
+use std::future::poll_fn;
+
+use super::body::{BodyReader, Sink};
+use super::client::Client;
+use super::exchange::{Exchange, Parts};
+use super::failure::{Failure, Side};
+use super::relay::Relay;
+use super::upstream::{Connection, Destination, Tried};
+use super::{Site, tunnel};
+use crate::engine::Responded;
+use crate::http::headers::members;
+use crate::http::response::ParsedHead;
+use crate::http::{Body, Framing, Request, Response};
+
+/// What came of one try that did not fail.
+enum Used {
+    Reusable,
+    Spent,
+}
+
+impl<'a, C: Client> Exchange<'a, C> {
+    pub async fn forward(&mut self, site: &'a Site) -> Result<(), Failure> {
+        let (worker, generation) = (self.worker, self.generation);
+        let (mut tried, mut may_reuse) = (Tried::default(), true);
+        loop {
+            let destination = match (self.parts.decision.upstream(), site.pool) {
+                (Some(named), _) => worker.peers.named(named, &site.rules.policy, &generation.plan.trust)?,
+                (None, Some(pool)) if generation.plan.pools[pool].members.is_empty() => {
+                    return Box::pin(self.echo(site)).await;
+                }
+                (None, Some(pool)) => generation.balancers[pool].pick(&generation.plan.pools[pool], &tried),
+                (None, None) => {
+                    return Err(Failure::upstream(502, "the request is to be forwarded, but there is no --upstream"));
+                }
+            };
+            self.tally.pool_member = destination.member().map(|member| member.url.as_str());
+            let pooled = if may_reuse { destination.peer().take_idle() } else { None };
+            let is_reused = pooled.is_some();
+            let connected = match pooled {
+                Some(connection) => Ok(connection),
+                None => Box::pin(worker.peers.connect(destination.endpoint(), self.limits())).await,
+            };
+            worker.observer.count(|counters| {
+                if is_reused { &mut counters.upstream_reuses } else { &mut counters.upstream_connects }
+            });
+
+            let (failure, was_sent) = match connected {
+                Err(failure) => (failure, false),
+                Ok(mut connection) => match self.try_on(&mut connection, &destination, site).await {
+                    Err(failure) => (failure, true),
+                    Ok(used) => {
+                        destination.succeeded();
+                        if let Used::Reusable = used {
+                            destination.peer().keep(connection);
+                        }
+                        return Ok(());
+                    }
+                },
+            };
+            if failure.side == Side::Client || self.tally.upstream_time.is_some() {
+                return Err(failure);
+            }
+            // An upstream may close an idle connection at any moment. That is no sign of ill health.
+            let was_stale = is_reused && failure.is_disconnect;
+            let has_another = was_stale || destination.failed(&mut tried);
+            if !has_another || (was_sent && !(failure.is_disconnect && self.can_be_sent_again())) {
+                return Err(failure);
+            }
+            may_reuse = !was_stale;
+            worker.observer.count(|counters| &mut counters.upstream_retries);
+        }
+    }
+
+    /// RFC 9110 §9.2.2. A streamed body is gone once it has been sent.
+    fn can_be_sent_again(&self) -> bool {
+        let Parts { request, decision, .. } = &*self.parts;
+        matches!(decision.method(request), b"GET" | b"HEAD" | b"OPTIONS" | b"TRACE" | b"PUT" | b"DELETE")
+            && (request.framing.is_empty() || request.body.is_some())
+    }
+
+    async fn try_on(
+        &mut self,
+        connection: &mut Connection,
+        destination: &Destination<'_>,
+        site: &Site,
+    ) -> Result<Used, Failure> {
+        let (limits, sent_at) = (self.limits(), self.worker.observer.stopwatch());
+        let framing =
+            write_request(self.parts, destination.endpoint().authority.as_bytes(), connection.stream.output(0));
+        let Parts { request, decision, response, spare } = &mut *self.parts;
+        let mut relay = Relay::start(self.client, &mut connection.stream, framing, self.watchdog, limits)?;
+        relay.awaits_continue = request.expects_continue();
+        spare.clear();
+        let head = poll_fn(|context| relay.poll_head(context, response, spare)).await?;
+        self.tally.upstream_time = Some(sent_at.map(|sent_at| sent_at.elapsed()).unwrap_or_default());
+        if response.status == 101 {
+            return Box::pin(self.switch_protocols(connection)).await.map(|()| Used::Spent);
+        }
+
+        let incoming = body_framing(decision.method(request), response, head);
+        let mut body = BodyReader::new(incoming, Side::Upstream);
+        while site.rules.respond(request, decision, response, &mut self.worker.scratch.borrow_mut(), None)
+            == Responded::NeedsBody
+        {
+            poll_fn(|context| relay.poll_hold(context, &mut body, &mut response.content)).await?;
+            response.body = Body::Held;
+        }
+        // Rules may have changed the method or the status, so that only one side expects a body.
+        let has_body = response.status_allows_body() && request.method() != b"HEAD";
+        if response.body == Body::Unread {
+            let declared = match incoming {
+                _ if response.status == 204 => Framing::None,
+                Framing::None if has_body => Framing::Length(0),
+                Framing::None => head.framing,
+                framing => framing,
+            };
+            relay.client.send_head(response, declared, has_body && !body.is_done());
+            self.tally.status = response.status;
+            if has_body && !body.is_done() {
+                body.take_buffered(relay.upstream, relay.client)?;
+                let downloaded = poll_fn(|context| relay.poll_download(context, &mut body)).await;
+                self.tally.body_bytes = body.count;
+                downloaded?;
+                relay.client.end_body();
+            }
+        }
+        let is_in_step = head.keeps_alive && incoming != Framing::UntilClose && body.is_done();
+        let is_reusable =
+            is_in_step && poll_fn(|context| relay.poll_upload_end(context)).await.is_ok() && relay.upload_is_done();
+        if response.body == Body::Held {
+            self.send_held();
+        }
+        Ok(if is_reusable { Used::Reusable } else { Used::Spent })
+    }
+
+    async fn switch_protocols(&mut self, connection: &mut Connection) -> Result<(), Failure> {
+        let (limits, Parts { request, response, .. }) = (self.limits(), &*self.parts);
+        let was_offered =
+            |name: &[u8]| members(request.upgrade().unwrap_or_default()).any(|offer| offer.eq_ignore_ascii_case(name));
+        let chosen =
+            response.headers.first(b"Upgrade").filter(|chosen| !chosen.is_empty() && members(chosen).all(was_offered));
+        let Some((chosen, client)) =
+            chosen.filter(|_| request.upgrade().is_some()).and_then(|chosen| Some((chosen, self.client.hand_over()?)))
+        else {
+            return Err(Failure::upstream(502, "the upstream switched to a protocol that the client did not offer"));
+        };
+        let out = client.output(0);
+        response.write_head(out);
+        write_upgrade(chosen, out);
+        out.extend_from_slice(b"\r\n");
+        self.tally.status = 101;
+        self.tally.body_bytes = tunnel::run(client, &mut connection.stream, self.watchdog, limits).await;
+        Ok(())
+    }
+
+    /// The built-in upstream: it answers with the request that would have been forwarded.
+    async fn echo(&mut self, site: &Site) -> Result<(), Failure> {
+        if self.parts.request.body.is_none() {
+            self.hold_request_body().await?;
+        }
+        let mut sent = Vec::new();
+        write_request(self.parts, b"echo", &mut sent);
+        let Parts { request, decision, response, .. } = &mut *self.parts;
+        response.reset(200).headers.append_received(b"Content-Type", b"text/plain; charset=utf-8");
+        response.headers.append_received(b"X-Content-Type-Options", b"nosniff");
+        response.content = sent;
+        site.rules.respond(request, decision, response, &mut self.worker.scratch.borrow_mut(), None);
+        self.tally.pool_member = Some("echo");
+        self.send_held();
+        Ok(())
+    }
+}
+
+/// Appends the whole head, and the body if it is held. Returns the body's framing.
+#[inline]
+fn write_request(Parts { request, decision, .. }: &Parts, default_host: &[u8], out: &mut Vec<u8>) -> Framing {
+    decision.write_forwarded_head(request, default_host, out);
+    let framing = request_framing(request);
+    framing.write(out);
+    if let Some(offer) = request.upgrade() {
+        write_upgrade(offer, out);
+    }
+    out.extend_from_slice(b"\r\n");
+    if let Some(body) = &request.body {
+        Sink::write(out, body);
+    }
+    framing
+}
+
+fn request_framing(request: &Request) -> Framing {
+    match &request.body {
+        Some(body) if request.framing != Framing::None => Framing::Length(body.len() as u64),
+        _ => request.framing,
+    }
+}
+
+fn write_upgrade(protocols: &[u8], out: &mut Vec<u8>) {
+    [b"Connection: upgrade\r\nUpgrade: ", protocols, b"\r\n"].into_iter().for_each(|part| out.extend_from_slice(part));
+}
+
+/// RFC 9112 §6.3.
+fn body_framing(method: &[u8], response: &Response, head: ParsedHead) -> Framing {
+    match head.framing {
+        _ if method == b"HEAD" || !response.status_allows_body() => Framing::None,
+        Framing::None => Framing::UntilClose,
+        declared => declared,
+    }
+}

@@ -1,0 +1,258 @@
+//! A client connection that speaks HTTP/1.
+
+use std::future::poll_fn;
+use std::rc::Rc;
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
+
+use super::body::{BodyReader, BodyWriter, Sink};
+use super::client::Client;
+use super::exchange::{Ending, Exchange, Parts, Tally};
+use super::failure::{Failure, Side};
+use super::head::{HeadError, poll_head};
+use super::stream::Stream;
+use super::watchdog::Watchdog;
+use super::worker::Worker;
+use crate::http::request::Refusal;
+use crate::http::{Arrival, Framing, Response, Role, Version};
+use crate::runtime::buffers::Size;
+use crate::runtime::{Moment, Timer, wall_clock};
+
+/// How long a closing connection goes on reading. Closing with unread input would send a reset,
+/// which can destroy the response before the client has read it.
+const LINGER: Duration = Duration::from_secs(2);
+const HEAD_TIMEOUT: Refusal = Refusal { status: 408, cause: "the request head took longer than --header-timeout" };
+
+/// Why `serve` returned.
+#[derive(PartialEq, Eq)]
+pub enum Parting {
+    Closed,
+    /// The stream's first bytes, still unread, start HTTP/2.
+    Http2,
+}
+
+pub async fn serve(worker: &Rc<Worker>, stream: &mut Stream, arrival: &Arrival) -> Parting {
+    let mut watchdog = Watchdog::default();
+    let (mut is_first, mut size, opened) = (true, Size::Small, Moment::now());
+    let lingers = loop {
+        let idle_since = Moment::now();
+        if !poll_fn(|context| {
+            poll_next_request(context, worker, stream, size, (idle_since, is_first), &mut watchdog.timer)
+        })
+        .await
+        {
+            break false;
+        }
+        if is_first && stream.buffered().starts_with(b"PRI * HTTP/2.0\r\n") {
+            return Parting::Http2;
+        }
+        let (mut parts, received) = (worker.take_parts(), stream.transferred());
+        let deadline = if is_first { opened } else { Moment::now() } + worker.limits().header_timeout;
+        let Some(admitted) =
+            poll_fn(|context| poll_request(context, stream, &mut parts, deadline, &mut watchdog.timer)).await
+        else {
+            break false;
+        };
+        // A client whose head did not fit will send the like again.
+        size = if stream.transferred() == received { size } else { Size::Medium };
+        is_first = false;
+
+        let (generation, request) = (worker.generation(), &mut parts.request);
+        request.arrival = arrival.of_request(&request.headers, &generation.plan.trusted, wall_clock());
+        let mut client = Http1 {
+            worker,
+            stream,
+            body: BodyReader::new(request.framing, Side::Client),
+            version: request.version,
+            keeps_alive: admitted.is_ok() && request.keeps_alive(),
+            outgoing: Framing::None,
+        };
+        let (client_ref, tally) = (&mut client, Tally::default());
+        let ending = Exchange {
+            worker,
+            generation: &generation,
+            client: client_ref,
+            parts: &mut parts,
+            watchdog: &mut watchdog,
+            tally,
+        }
+        .run(admitted)
+        .await;
+        worker.keep_parts(parts);
+        if ending == Ending::Cut {
+            if client.outgoing == Framing::UntilClose {
+                stream.reset_on_close();
+            }
+            return Parting::Closed;
+        }
+        if !client.keeps_alive {
+            break admitted.is_err() || !client.body.is_done() || !stream.buffered().is_empty() || worker.is_shedding();
+        }
+    };
+    let deadline = Moment::now() + LINGER;
+    let mut is_shut = false;
+    poll_fn(|context| match poll_close(context, stream, lingers, &mut is_shut) {
+        Poll::Pending => watchdog.timer.poll_until(deadline, context),
+        Poll::Ready(_) => Poll::Ready(()),
+    })
+    .await;
+    Parting::Closed
+}
+
+/// Waits for the first byte of a request. False means that none will come.
+#[inline]
+fn poll_next_request(
+    context: &mut Context,
+    worker: &Worker,
+    stream: &mut Stream,
+    size: Size,
+    (since, is_first): (Moment, bool),
+    timer: &mut Timer,
+) -> Poll<bool> {
+    while let Poll::Ready(filled) = stream.poll_fill(context, size) {
+        match stream.buffered() {
+            // Old clients send an empty line after a body.
+            line_ends @ [b'\r' | b'\n', ..] => {
+                stream.consume(line_ends.iter().take_while(|byte| b"\r\n".contains(byte)).count())
+            }
+            start => return Poll::Ready(filled.is_ok() && !start.is_empty()),
+        }
+    }
+    let patience = if is_first { worker.limits().header_timeout } else { worker.idle_timeout() };
+    timer.poll_until(since + patience, context).map(|()| false)
+}
+
+/// `None` if the client has gone.
+#[inline]
+fn poll_request(
+    context: &mut Context,
+    stream: &mut Stream,
+    parts: &mut Parts,
+    deadline: Moment,
+    timer: &mut Timer,
+) -> Poll<Option<Result<(), Refusal>>> {
+    let request = &mut parts.request;
+    // Whatever becomes of it, the request must not be logged or answered as the one that these parts last held.
+    request.clear();
+    match poll_head(context, stream, &mut parts.spare, |input| Ok(request.parse(input)?.map(|length| (length, ())))) {
+        Poll::Ready(Ok(())) => Poll::Ready(Some(Ok(()))),
+        Poll::Ready(Err(HeadError::Invalid(refusal))) => Poll::Ready(Some(Err(refusal))),
+        Poll::Ready(Err(HeadError::Disconnected(_))) => Poll::Ready(None),
+        Poll::Pending => timer.poll_until(deadline, context).map(|()| Some(Err(HEAD_TIMEOUT))),
+    }
+}
+
+fn poll_close(
+    context: &mut Context,
+    stream: &mut Stream,
+    lingers: bool,
+    is_shut: &mut bool,
+) -> Poll<std::io::Result<()>> {
+    if !lingers {
+        return stream.poll_finish(context);
+    }
+    if !*is_shut {
+        ready!(stream.poll_shut_down(context))?;
+        *is_shut = true;
+    }
+    loop {
+        stream.consume(stream.buffered().len());
+        ready!(stream.poll_fill(context, Size::Medium))?;
+        if stream.buffered().is_empty() {
+            return Poll::Ready(Ok(()));
+        }
+    }
+}
+
+struct Http1<'a> {
+    worker: &'a Worker,
+    stream: &'a mut Stream,
+    body: BodyReader,
+    version: Version,
+    keeps_alive: bool,
+    outgoing: Framing,
+}
+
+impl Http1<'_> {
+    fn writer(&mut self) -> BodyWriter<'_> {
+        BodyWriter { stream: self.stream, chunked: self.outgoing == Framing::Chunked }
+    }
+}
+
+impl Sink for Http1<'_> {
+    #[inline]
+    fn write(&mut self, data: &[u8]) {
+        self.writer().write(data);
+    }
+
+    fn verbatim(&mut self) -> Option<&mut Stream> {
+        (self.outgoing != Framing::Chunked).then_some(self.stream)
+    }
+}
+
+impl Client for Http1<'_> {
+    #[inline]
+    fn body_is_read(&self) -> bool {
+        self.body.is_done()
+    }
+
+    fn take_buffered_body(&mut self, sink: &mut impl Sink) -> Result<(), Failure> {
+        self.body.take_buffered(self.stream, sink).inspect_err(|_| self.keeps_alive = false)
+    }
+
+    fn poll_body(&mut self, context: &mut Context, sink: &mut impl Sink) -> Poll<Result<(), Failure>> {
+        Poll::Ready(ready!(self.body.poll_piece(context, self.stream, sink)).inspect_err(|_| self.keeps_alive = false))
+    }
+
+    fn send_interim(&mut self, response: &Response) {
+        if self.version != Version::Http10 {
+            let out = self.stream.output(0);
+            response.write_head(out);
+            out.extend_from_slice(b"\r\n");
+        }
+    }
+
+    #[inline]
+    fn send_head(&mut self, response: &Response, framing: Framing, has_body: bool) {
+        self.outgoing = match framing {
+            Framing::Length(_) => framing,
+            _ if !has_body => Framing::None,
+            _ if self.version == Version::Http10 => Framing::UntilClose,
+            _ => Framing::Chunked,
+        };
+        self.keeps_alive &= self.body.is_done() && self.outgoing != Framing::UntilClose && !self.worker.is_shedding();
+        let out = self.stream.output(0);
+        response.write_head(out);
+        if response.headers.with_role(Role::Date).next().is_none() {
+            out.extend_from_slice(b"Date: ");
+            out.extend_from_slice(&self.worker.date());
+            out.extend_from_slice(b"\r\n");
+        }
+        self.outgoing.write(out);
+        out.extend_from_slice(match (self.keeps_alive, self.version) {
+            (false, _) => b"Connection: close\r\n\r\n",
+            (true, Version::Http10) => b"Connection: keep-alive\r\n\r\n",
+            (true, _) => b"\r\n",
+        });
+    }
+
+    #[inline]
+    fn end_body(&mut self) {
+        self.writer().end();
+    }
+
+    #[inline]
+    fn poll_flush(&mut self, context: &mut Context) -> Poll<Result<(), Failure>> {
+        self.stream.poll_flush(context).map_err(|error| Failure::disconnect(Side::Client, Some(error)))
+    }
+
+    #[inline]
+    fn transferred(&self) -> u64 {
+        self.stream.transferred()
+    }
+
+    fn hand_over(&mut self) -> Option<&mut Stream> {
+        self.keeps_alive = false;
+        Some(self.stream)
+    }
+}

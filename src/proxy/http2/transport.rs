@@ -1,0 +1,71 @@
+//! A `Stream` in the I/O traits that `h2` asks for. Nothing else of tokio is used.
+
+use std::io::{self, IoSlice};
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
+
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+
+use crate::proxy::stream::Stream;
+use crate::runtime::buffers::Size;
+
+pub struct Transport {
+    stream: Stream,
+    /// Written since the stream was last empty.
+    unflushed: usize,
+    is_busy: bool,
+}
+
+impl Transport {
+    pub fn new(stream: Stream) -> Self {
+        Self { stream, unflushed: 0, is_busy: false }
+    }
+}
+
+impl AsyncRead for Transport {
+    fn poll_read(mut self: Pin<&mut Self>, context: &mut Context, out: &mut ReadBuf) -> Poll<io::Result<()>> {
+        if self.stream.buffered().is_empty() {
+            let size = if self.is_busy { Size::Large } else { Size::Medium };
+            ready!(self.stream.poll_fill(context, size))?;
+            self.is_busy = self.stream.buffered().len() >= Size::Medium.bytes() / 2;
+        }
+        let length = self.stream.buffered().len().min(out.remaining());
+        out.put_slice(&self.stream.buffered()[..length]);
+        self.stream.consume(length);
+        Poll::Ready(Ok(()))
+    }
+}
+
+impl AsyncWrite for Transport {
+    fn poll_write(self: Pin<&mut Self>, context: &mut Context, data: &[u8]) -> Poll<io::Result<usize>> {
+        self.poll_write_vectored(context, &[IoSlice::new(data)])
+    }
+
+    fn poll_write_vectored(
+        mut self: Pin<&mut Self>,
+        context: &mut Context,
+        slices: &[IoSlice],
+    ) -> Poll<io::Result<usize>> {
+        if self.unflushed >= Size::Large.bytes() {
+            ready!(self.stream.poll_flush(context))?;
+            self.unflushed = 0;
+        }
+        let length = slices.iter().map(|slice| slice.len()).sum();
+        let out = self.stream.output(length);
+        slices.iter().for_each(|slice| out.extend_from_slice(slice));
+        self.unflushed += length;
+        Poll::Ready(Ok(length))
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        true
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context) -> Poll<io::Result<()>> {
+        self.stream.poll_flush(context).map_ok(|()| self.unflushed = 0)
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context) -> Poll<io::Result<()>> {
+        self.stream.poll_shut_down(context)
+    }
+}

@@ -1,0 +1,30 @@
+//! Connections, exchanges and upstream pools. The proxy sees a `Decision`, never a dialect.
+//!
+//! "Client" and "upstream" are the two sides throughout. A [`Plan`] says what to serve; it is built
+//! off the workers and swapped whole. Everything that a request writes to belongs to its worker.
+
+mod accept;
+mod body;
+mod client;
+mod exchange;
+mod failure;
+mod forward;
+mod head;
+mod http1;
+mod http2;
+mod plan;
+mod proxy_protocol;
+mod relay;
+mod sites;
+mod stream;
+pub mod tls;
+mod tunnel;
+pub mod upstream;
+mod watchdog;
+mod worker;
+mod workers;
+
+pub use self::accept::{Listener, Protocols};
+pub use self::plan::{Limits, Plan, Site};
+pub use self::sites::SiteTable;
+pub use self::workers::{Snapshot, WorkerOptions, Workers};

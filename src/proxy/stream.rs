@@ -1,0 +1,178 @@
+//! A connection to either side, with or without TLS. rustls is driven directly over the socket's buffers.
+
+use std::future::poll_fn;
+use std::io::{self, BufRead, ErrorKind, Write};
+use std::mem::take;
+use std::task::{Context, Poll, ready};
+
+use crate::runtime::buffers::{self, Size};
+use crate::runtime::{Socket, Splice};
+
+pub struct Stream {
+    socket: Socket,
+    tls: Option<Box<Tls>>,
+    /// Bytes on their way to this stream, behind its output buffer.
+    splice: Splice,
+}
+
+struct Tls {
+    session: rustls::Connection,
+    /// Both are plaintext.
+    input: Vec<u8>,
+    consumed: usize,
+    output: Vec<u8>,
+    ended: bool,
+}
+
+impl Stream {
+    pub fn new(socket: Socket) -> Self {
+        Self { socket, tls: None, splice: Splice::default() }
+    }
+
+    /// Carries out the handshake, after which the stream reads and writes plaintext.
+    pub async fn start_tls(&mut self, session: impl Into<rustls::Connection>) -> io::Result<&rustls::Connection> {
+        let tls = Tls { session: session.into(), input: Vec::new(), consumed: 0, output: Vec::new(), ended: false };
+        let (tls, socket) = (self.tls.insert(Box::new(tls)), &mut self.socket);
+        tls.session.set_buffer_limit(None);
+        let handshake = poll_fn(|context| tls.poll_handshake(context, socket)).await;
+        if handshake.is_err() {
+            // The alert tells the peer why.
+            _ = poll_fn(|context| tls.poll_flush(context, socket)).await;
+        }
+        handshake.map(|()| &tls.session)
+    }
+
+    #[inline]
+    pub fn transferred(&self) -> u64 {
+        self.socket.transferred()
+    }
+
+    #[inline]
+    pub fn buffered(&self) -> &[u8] {
+        self.tls.as_ref().map_or_else(|| self.socket.buffered(), |tls| &tls.input[tls.consumed..])
+    }
+
+    #[inline]
+    pub fn consume(&mut self, count: usize) {
+        match &mut self.tls {
+            None => self.socket.consume(count),
+            Some(tls) => tls.consumed += count,
+        }
+    }
+
+    /// Ready once something is buffered, or with nothing buffered at the end of the stream.
+    #[inline]
+    pub fn poll_fill(&mut self, context: &mut Context, size: Size) -> Poll<io::Result<()>> {
+        match &mut self.tls {
+            None => self.socket.poll_fill(context, size),
+            Some(tls) => tls.poll_fill(context, &mut self.socket, size),
+        }
+    }
+
+    /// The buffer to append to, with room for about `more` bytes.
+    #[inline]
+    pub fn output(&mut self, more: usize) -> &mut Vec<u8> {
+        match &mut self.tls {
+            None => self.socket.output(more),
+            Some(tls) => buffers::reserve(&mut tls.output, more),
+        }
+    }
+
+    #[inline]
+    pub fn poll_flush(&mut self, context: &mut Context) -> Poll<io::Result<()>> {
+        match &mut self.tls {
+            None => self.splice.poll_drain(context, &mut self.socket),
+            Some(tls) => tls.poll_flush(context, &mut self.socket),
+        }
+    }
+
+    /// Moves up to `most` bytes from `source` towards this stream, which must be flushed, without copying them.
+    /// `None` means that they must be read and written in the ordinary way.
+    pub fn poll_splice_from(
+        &mut self,
+        context: &mut Context,
+        source: &mut Self,
+        most: u64,
+    ) -> Poll<io::Result<Option<usize>>> {
+        if self.tls.is_some() || source.tls.is_some() {
+            return Poll::Ready(Ok(None));
+        }
+        self.splice.poll_take(context, &mut source.socket, most)
+    }
+
+    /// Sends all that is left, and under TLS the notice that the stream is whole.
+    pub fn poll_finish(&mut self, context: &mut Context) -> Poll<io::Result<()>> {
+        ready!(self.poll_flush(context))?;
+        if let Some(tls) = &mut self.tls {
+            tls.session.send_close_notify();
+        }
+        self.poll_flush(context)
+    }
+
+    /// As `poll_finish`, and the peer then reads the end of the stream.
+    pub fn poll_shut_down(&mut self, context: &mut Context) -> Poll<io::Result<()>> {
+        self.poll_finish(context).map_ok(|()| self.socket.shut_down_output())
+    }
+
+    pub fn reset_on_close(&self) {
+        self.socket.reset_on_close();
+    }
+}
+
+impl Tls {
+    fn poll_handshake(&mut self, context: &mut Context, socket: &mut Socket) -> Poll<io::Result<()>> {
+        loop {
+            ready!(self.poll_flush(context, socket))?;
+            if !self.session.is_handshaking() {
+                return Poll::Ready(Ok(()));
+            }
+            ready!(self.poll_decrypt(context, socket, Size::Medium))?;
+            if self.ended && self.session.is_handshaking() {
+                return Poll::Ready(Err(ErrorKind::UnexpectedEof.into()));
+            }
+        }
+    }
+
+    fn poll_fill(&mut self, context: &mut Context, socket: &mut Socket, size: Size) -> Poll<io::Result<()>> {
+        while self.consumed == self.input.len() && !self.ended {
+            buffers::give_back(take(&mut self.input));
+            self.consumed = 0;
+            ready!(self.poll_decrypt(context, socket, size))?;
+        }
+        Poll::Ready(Ok(()))
+    }
+
+    /// Passes all that the socket has through the session.
+    fn poll_decrypt(&mut self, context: &mut Context, socket: &mut Socket, size: Size) -> Poll<io::Result<()>> {
+        ready!(socket.poll_fill(context, size))?;
+        // Many peers close without notice. HTTP's own framing shows whether anything was cut.
+        self.ended = socket.buffered().is_empty();
+        while !self.ended && !socket.buffered().is_empty() {
+            let offered = socket.buffered().len();
+            let taken = self.session.read_tls(&mut socket.buffered())?;
+            socket.consume(taken);
+            self.ended = self.session.process_new_packets().map_err(io::Error::other)?.peer_has_closed();
+            let mut reader = self.session.reader();
+            while let Ok(plain @ [_, ..]) = reader.fill_buf() {
+                let length = plain.len();
+                buffers::reserve(&mut self.input, length.max(offered)).extend_from_slice(plain);
+                reader.consume(length);
+            }
+        }
+        Poll::Ready(Ok(()))
+    }
+
+    fn poll_flush(&mut self, context: &mut Context, socket: &mut Socket) -> Poll<io::Result<()>> {
+        const RECORD_OVERHEAD: usize = 512;
+        let length = self.output.len();
+        if length > 0 {
+            self.session.writer().write_all(&self.output)?;
+            buffers::give_back(take(&mut self.output));
+        }
+        if self.session.wants_write() {
+            let output = socket.output(length + RECORD_OVERHEAD);
+            while self.session.write_tls(output)? > 0 {}
+        }
+        socket.poll_flush(context)
+    }
+}

@@ -1,0 +1,186 @@
+//! What one worker owns. No other thread reads or writes any of it.
+
+use std::cell::{Cell, RefCell};
+use std::io::Write;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use foldhash::HashMap;
+
+use super::exchange::Parts;
+use super::upstream::{Balancer, Peers};
+use super::{Limits, Plan};
+use crate::engine::{Scratch, Span};
+use crate::observe::Observer;
+use crate::runtime::{Moment, wake_all_timers, wall_clock};
+
+const MAX_SPARE_PARTS: usize = 512;
+/// While draining or short of room, the idle timeout. It is not zero because a client that was
+/// answered a moment ago may have its next request on the wire.
+const SHED_AFTER: Duration = Duration::from_secs(1);
+
+/// A plan, and this worker's state for it.
+pub struct Generation {
+    pub plan: Arc<Plan>,
+    /// One for each pool.
+    pub balancers: Vec<Balancer>,
+    /// By site and rule.
+    pub hits: RefCell<HashMap<(usize, Span), u64>>,
+}
+
+impl Generation {
+    fn new(plan: Arc<Plan>, peers: &Peers) -> Rc<Self> {
+        let balancers = plan.pools.iter().map(|pool| Balancer::new(pool, peers)).collect();
+        Rc::new(Self { plan, balancers, hits: RefCell::default() })
+    }
+
+    pub fn count_hits(&self, site: usize, applied: &[Span]) {
+        let mut hits = self.hits.borrow_mut();
+        applied.iter().for_each(|&rule| *hits.entry((site, rule)).or_default() += 1);
+    }
+}
+
+pub struct Worker {
+    generation: RefCell<Rc<Generation>>,
+    pub scratch: RefCell<Scratch>,
+    pub peers: Peers,
+    pub observer: Observer,
+    #[expect(clippy::vec_box, reason = "they are large, and move in and out for each request")]
+    spare_parts: RefCell<Vec<Box<Parts>>>,
+    date: Cell<(u64, [u8; 29])>,
+    open: Cell<usize>,
+    max_open: usize,
+    is_draining: Cell<bool>,
+    is_crowded: Cell<bool>,
+    crowded_until: Cell<Moment>,
+}
+
+impl Worker {
+    pub fn new(plan: Arc<Plan>, observer: Observer, max_open: usize) -> Self {
+        let peers = Peers::default();
+        Self {
+            generation: RefCell::new(Generation::new(plan, &peers)),
+            scratch: RefCell::default(),
+            peers,
+            observer,
+            spare_parts: RefCell::default(),
+            date: Cell::default(),
+            open: Cell::new(0),
+            max_open,
+            is_draining: Cell::new(false),
+            is_crowded: Cell::new(false),
+            crowded_until: Cell::default(),
+        }
+    }
+
+    #[inline]
+    pub fn generation(&self) -> Rc<Generation> {
+        Rc::clone(&self.generation.borrow())
+    }
+
+    #[inline]
+    pub fn limits(&self) -> Limits {
+        self.generation.borrow().plan.limits
+    }
+
+    pub fn swap(&self, plan: Arc<Plan>) {
+        self.generation.replace(Generation::new(plan, &self.peers));
+        // The old patterns' caches are of no more use.
+        self.scratch.take();
+    }
+
+    #[inline]
+    pub fn take_parts(&self) -> Box<Parts> {
+        self.spare_parts.borrow_mut().pop().unwrap_or_default()
+    }
+
+    #[inline]
+    pub fn keep_parts(&self, mut parts: Box<Parts>) {
+        let mut spare = self.spare_parts.borrow_mut();
+        if spare.len() < MAX_SPARE_PARTS {
+            parts.shed_large_buffers();
+            spare.push(parts);
+        }
+    }
+
+    /// The value of the Date header.
+    #[inline]
+    pub fn date(&self) -> [u8; 29] {
+        let now = wall_clock();
+        let second = now.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default().as_secs();
+        let (known, mut text) = self.date.get();
+        if known != second {
+            _ = write!(&mut text[..], "{}", httpdate::HttpDate::from(now));
+            self.date.set((second, text));
+        }
+        text
+    }
+
+    pub fn open_connections(&self) -> usize {
+        self.open.get()
+    }
+
+    pub fn is_full(&self) -> bool {
+        self.open.get() >= self.max_open
+    }
+
+    pub fn is_draining(&self) -> bool {
+        self.is_draining.get()
+    }
+
+    /// Whether connections should close after their present request.
+    #[inline]
+    pub fn is_shedding(&self) -> bool {
+        self.is_draining.get() || self.is_crowded.get()
+    }
+
+    #[inline]
+    pub fn idle_timeout(&self) -> Duration {
+        let usual = self.limits().idle_timeout;
+        if self.is_shedding() { usual.min(SHED_AFTER) } else { usual }
+    }
+
+    pub fn start_draining(&self) {
+        self.is_draining.set(true);
+        wake_all_timers();
+    }
+
+    /// Clients are waiting that cannot be taken in, so those already served give way for a while.
+    pub fn make_room(&self, why: &str) {
+        self.crowded_until.set(Moment::now() + SHED_AFTER);
+        if !self.is_crowded.replace(true) {
+            self.observer.warn(format_args!("{why}; new clients wait while idle connections are closed"));
+            self.observer.count(|counters| &mut counters.overloads);
+            wake_all_timers();
+        }
+    }
+
+    /// Called once a tick.
+    pub fn tidy(&self) {
+        self.is_crowded.set(Moment::now() < self.crowded_until.get());
+        self.peers.sweep();
+        self.observer.flush();
+    }
+}
+
+/// A place among a worker's open connections, given up when dropped.
+pub struct Seat(Rc<Worker>);
+
+impl Seat {
+    pub fn take(worker: &Rc<Worker>) -> Self {
+        worker.open.set(worker.open.get() + 1);
+        worker.observer.count(|counters| &mut counters.connections);
+        Self(Rc::clone(worker))
+    }
+
+    pub fn worker(&self) -> &Rc<Worker> {
+        &self.0
+    }
+}
+
+impl Drop for Seat {
+    fn drop(&mut self) {
+        self.0.open.set(self.0.open.get() - 1);
+    }
+}

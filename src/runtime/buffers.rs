@@ -1,0 +1,73 @@
+//! Each worker's spare buffers. The last one returned is the next one lent, while it is still in the cache.
+
+use std::cell::RefCell;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Size {
+    /// Holds most request heads. An idle connection keeps one, and nothing else.
+    Small,
+    /// Holds a head with a small body, or one TLS record.
+    Medium,
+    /// For bodies in flow.
+    Large,
+}
+
+impl Size {
+    const ALL: [Self; 3] = [Self::Small, Self::Medium, Self::Large];
+
+    pub const fn bytes(self) -> usize {
+        match self {
+            Self::Small => 1536,
+            Self::Medium => 20 * 1024,
+            Self::Large => 128 * 1024,
+        }
+    }
+
+    /// The size of which a buffer is one, or to which it has grown.
+    #[inline]
+    pub fn of(buffer: &Vec<u8>) -> Option<Self> {
+        Self::ALL.into_iter().find(|size| (size.bytes()..=2 * size.bytes()).contains(&buffer.capacity()))
+    }
+
+    const fn most_spare(self) -> usize {
+        match self {
+            Self::Small | Self::Medium => 1024,
+            Self::Large => 128,
+        }
+    }
+}
+
+thread_local! {
+    static SPARE: RefCell<[Vec<Vec<u8>>; 3]> = const { RefCell::new([Vec::new(), Vec::new(), Vec::new()]) };
+}
+
+/// An empty buffer.
+#[inline]
+pub fn take(size: Size) -> Vec<u8> {
+    SPARE.with_borrow_mut(|spare| spare[size as usize].pop()).unwrap_or_else(|| Vec::with_capacity(size.bytes()))
+}
+
+#[inline]
+pub fn give_back(mut buffer: Vec<u8>) {
+    let Some(size) = Size::of(&buffer) else { return };
+    buffer.clear();
+    SPARE.with_borrow_mut(|spare| {
+        if spare[size as usize].len() < size.most_spare() {
+            spare[size as usize].push(buffer);
+        }
+    });
+}
+
+/// Makes room in `buffer` for `more` bytes, by exchanging it for a spare one if there is one that is large enough.
+#[inline]
+pub fn reserve(buffer: &mut Vec<u8>, more: usize) -> &mut Vec<u8> {
+    if buffer.capacity() - buffer.len() < more.max(1) {
+        let needed = buffer.len() + more;
+        if needed <= 2 * Size::Large.bytes() {
+            let mut larger = take(if needed <= Size::Medium.bytes() { Size::Medium } else { Size::Large });
+            larger.extend_from_slice(buffer);
+            give_back(std::mem::replace(buffer, larger));
+        }
+    }
+    buffer
+}

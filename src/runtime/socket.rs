@@ -1,0 +1,274 @@
+//! A buffered stream socket, polled in the same way on io_uring and on epoll.
+
+use std::future::poll_fn;
+use std::io::{self, ErrorKind};
+use std::mem::take;
+use std::net::SocketAddr;
+use std::os::fd::{AsRawFd, BorrowedFd, OwnedFd, RawFd};
+use std::path::Path;
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
+
+use rustix::net::{Shutdown, sockopt};
+use socket2::{SockAddr, Type};
+
+use super::buffers::{self, Size};
+use super::doorbell::yield_turn;
+use super::operation::{self, Operation};
+
+/// How many receives may succeed without waiting before other connections get a turn.
+const MAX_STREAK: u8 = 16;
+
+#[derive(Clone, Copy, Debug)]
+pub enum Address<'a> {
+    Tcp(SocketAddr),
+    Unix(&'a Path),
+}
+
+/// What a slot is doing.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Activity {
+    Idle,
+    Transferring,
+    AwaitingReadiness,
+}
+
+pub struct Socket {
+    receiver: Pin<Box<dyn Operation>>,
+    sender: Pin<Box<dyn Operation>>,
+    receiving: Activity,
+    sending: Activity,
+    input: Vec<u8>,
+    consumed: usize,
+    /// Waiting to be sent, after whatever the sender holds.
+    output: Vec<u8>,
+    /// How much of the sender's buffer has gone.
+    sent: usize,
+    pub(super) transferred: u64,
+    streak: u8,
+    descriptor: RawFd,
+}
+
+impl Socket {
+    /// Takes a connected, non-blocking stream socket of any family.
+    pub fn new(descriptor: OwnedFd) -> io::Result<Self> {
+        let raw = descriptor.as_raw_fd();
+        let [receiver, sender] = operation::slots(monoio::net::TcpStream::from_std(descriptor.into())?);
+        Ok(Self {
+            receiver,
+            sender,
+            receiving: Activity::Idle,
+            sending: Activity::Idle,
+            input: Vec::new(),
+            consumed: 0,
+            output: Vec::new(),
+            sent: 0,
+            transferred: 0,
+            streak: 0,
+            descriptor: raw,
+        })
+    }
+
+    pub async fn connect(address: Address<'_>) -> io::Result<Self> {
+        let mut socket = Self::new(start_connecting(address)?)?;
+        poll_fn(|context| socket.poll_writable(context)).await?;
+        sockopt::socket_error(socket.descriptor())??;
+        Ok(socket)
+    }
+
+    #[allow(unsafe_code)]
+    pub(super) fn descriptor(&self) -> BorrowedFd<'_> {
+        // SAFETY: the slots own the stream, and so keep the descriptor open as long as `self` lives.
+        unsafe { BorrowedFd::borrow_raw(self.descriptor) }
+    }
+
+    /// The bytes moved in either direction so far: a change shows that the peer is not silent.
+    #[inline]
+    pub fn transferred(&self) -> u64 {
+        self.transferred
+    }
+
+    /// Received, and not yet consumed.
+    #[inline]
+    pub fn buffered(&self) -> &[u8] {
+        &self.input[self.consumed..]
+    }
+
+    #[inline]
+    pub fn consume(&mut self, count: usize) {
+        self.consumed += count;
+    }
+
+    /// Ready once something is buffered, or with nothing buffered at the end of the stream.
+    #[inline]
+    pub fn poll_fill(&mut self, context: &mut Context, size: Size) -> Poll<io::Result<()>> {
+        if !self.buffered().is_empty() {
+            return Poll::Ready(Ok(()));
+        }
+        ready!(self.poll_turn(context));
+        let filled = self.poll_fill_eagerly(context, size);
+        self.streak = if filled.is_ready() { self.streak + 1 } else { 0 };
+        filled
+    }
+
+    /// With epoll or splice, a fast peer never makes its task wait, which would starve the others.
+    pub(super) fn poll_turn(&mut self, context: &Context) -> Poll<()> {
+        if self.streak < MAX_STREAK {
+            return Poll::Ready(());
+        }
+        self.streak = 0;
+        yield_turn(context)
+    }
+
+    pub(super) fn count_splice(&mut self, bytes: usize) {
+        self.transferred += bytes as u64;
+        self.streak = self.streak.saturating_add(1 + (bytes / Size::Large.bytes()).min(8) as u8);
+    }
+
+    pub(super) fn poll_fill_eagerly(&mut self, context: &mut Context, size: Size) -> Poll<io::Result<()>> {
+        loop {
+            if self.receiving == Activity::Idle {
+                let mut buffer = take(&mut self.input);
+                if Size::of(&buffer) != Some(size) {
+                    buffers::give_back(std::mem::replace(&mut buffer, buffers::take(size)));
+                }
+                buffer.clear();
+                (self.consumed, self.receiving) = (0, Activity::Transferring);
+                self.receiver.as_mut().start(buffer, 0);
+            }
+            let (result, buffer) = ready!(self.receiver.as_mut().poll(context)).expect("a receive was started");
+            let was = std::mem::replace(&mut self.receiving, Activity::Idle);
+            match result {
+                Ok(count) if was == Activity::Transferring => {
+                    (self.input, self.transferred) = (buffer, self.transferred + count as u64);
+                    return Poll::Ready(Ok(()));
+                }
+                Ok(_) => {}
+                // Older kernels do not wait on a non-blocking socket.
+                Err(error) if error.kind() == ErrorKind::WouldBlock => ready!(self.poll_readable(context))?,
+                Err(error) => return Poll::Ready(Err(error)),
+            }
+        }
+    }
+
+    /// Whether the next bytes of the stream are still the kernel's, so that they can be spliced.
+    pub(super) fn input_is_untouched(&self) -> bool {
+        self.buffered().is_empty() && self.receiving != Activity::Transferring
+    }
+
+    pub(super) fn is_awaiting_readable(&self) -> bool {
+        self.receiving == Activity::AwaitingReadiness
+    }
+
+    pub(super) fn poll_readable(&mut self, context: &mut Context) -> Poll<io::Result<()>> {
+        let ready = poll_readiness(&mut self.receiver, &mut self.receiving, context);
+        self.streak = if ready.is_ready() { self.streak } else { 0 };
+        ready
+    }
+
+    pub(super) fn poll_writable(&mut self, context: &mut Context) -> Poll<io::Result<()>> {
+        poll_readiness(&mut self.sender, &mut self.sending, context)
+    }
+
+    /// The buffer to append to, with room for about `more` bytes. Nothing is sent before `poll_flush`.
+    #[inline]
+    pub fn output(&mut self, more: usize) -> &mut Vec<u8> {
+        buffers::reserve(&mut self.output, more)
+    }
+
+    #[inline]
+    pub fn poll_flush(&mut self, context: &mut Context) -> Poll<io::Result<()>> {
+        if self.sending == Activity::Idle && self.output.is_empty() {
+            Poll::Ready(Ok(()))
+        } else {
+            self.poll_send(context)
+        }
+    }
+
+    fn poll_send(&mut self, context: &mut Context) -> Poll<io::Result<()>> {
+        loop {
+            match self.sending {
+                Activity::AwaitingReadiness => ready!(self.poll_writable(context))?,
+                Activity::Idle if self.output.is_empty() => return Poll::Ready(Ok(())),
+                Activity::Idle => {
+                    (self.sent, self.sending) = (0, Activity::Transferring);
+                    self.sender.as_mut().start(take(&mut self.output), 0);
+                }
+                Activity::Transferring => {
+                    let (result, mut buffer) = ready!(self.sender.as_mut().poll(context)).expect("a send was started");
+                    self.sending = Activity::Idle;
+                    match result {
+                        Ok(0) => return Poll::Ready(Err(ErrorKind::WriteZero.into())),
+                        Ok(count) => self.sent_some(count, buffer),
+                        Err(error) if error.kind() == ErrorKind::WouldBlock => {
+                            buffer.drain(..self.sent);
+                            buffer.append(&mut self.output);
+                            self.output = buffer;
+                            ready!(self.poll_writable(context))?;
+                        }
+                        Err(error) => return Poll::Ready(Err(error)),
+                    }
+                }
+            }
+        }
+    }
+
+    #[inline]
+    fn sent_some(&mut self, count: usize, buffer: Vec<u8>) {
+        self.sent += count;
+        self.transferred += count as u64;
+        if self.sent == buffer.len() {
+            buffers::give_back(buffer);
+        } else {
+            self.sending = Activity::Transferring;
+            self.sender.as_mut().start(buffer, self.sent);
+        }
+    }
+
+    /// Tells the peer that nothing more will be sent. Flush first.
+    pub fn shut_down_output(&self) {
+        _ = rustix::net::shutdown(self.descriptor(), Shutdown::Write);
+    }
+
+    /// Makes closing a reset, so that the peer cannot take a cut stream for a whole one.
+    pub fn reset_on_close(&self) {
+        _ = sockopt::set_socket_linger(self.descriptor(), Some(Duration::ZERO));
+    }
+}
+
+impl Drop for Socket {
+    fn drop(&mut self) {
+        buffers::give_back(take(&mut self.input));
+        buffers::give_back(take(&mut self.output));
+    }
+}
+
+fn poll_readiness(
+    slot: &mut Pin<Box<dyn Operation>>,
+    activity: &mut Activity,
+    context: &mut Context,
+) -> Poll<io::Result<()>> {
+    assert_ne!(*activity, Activity::Transferring, "the slot is in use");
+    if std::mem::replace(activity, Activity::AwaitingReadiness) == Activity::Idle {
+        slot.as_mut().start(Vec::new(), 0);
+    }
+    let (result, _) = ready!(slot.as_mut().poll(context)).expect("a wait was started");
+    *activity = Activity::Idle;
+    Poll::Ready(result.map(drop))
+}
+
+fn start_connecting(address: Address) -> io::Result<OwnedFd> {
+    let target = match address {
+        Address::Tcp(address) => address.into(),
+        Address::Unix(path) => SockAddr::unix(path)?,
+    };
+    let socket = socket2::Socket::new(target.domain(), Type::STREAM.nonblocking(), None)?;
+    if matches!(address, Address::Tcp(_)) {
+        socket.set_tcp_nodelay(true)?;
+    }
+    match socket.connect(&target) {
+        Err(error) if error.raw_os_error() != Some(libc::EINPROGRESS) => Err(error),
+        _ => Ok(socket.into()),
+    }
+}

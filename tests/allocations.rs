@@ -1,0 +1,117 @@
+//! Once warm, a proxied request and a redirect allocate nothing. The proxy runs inside this process, under a counting allocator.
+
+use std::alloc::{GlobalAlloc, Layout, System};
+use std::io::{BufRead, BufReader, Write};
+use std::net::{TcpListener, TcpStream};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+struct Counting;
+
+static ALLOCATIONS: AtomicU64 = AtomicU64::new(0);
+
+/// By the kernel's name for the thread, which can be read without allocating.
+fn is_worker() -> bool {
+    let mut name = [0; 16];
+    #[allow(unsafe_code)]
+    // SAFETY: PR_GET_NAME writes at most 16 bytes.
+    unsafe {
+        libc::prctl(libc::PR_GET_NAME, name.as_mut_ptr())
+    };
+    name.starts_with(b"worker-")
+}
+
+#[allow(unsafe_code)]
+// SAFETY: every call is passed on to the system's allocator unchanged. The default `realloc` calls `alloc`.
+unsafe impl GlobalAlloc for Counting {
+    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
+        ALLOCATIONS.fetch_add(is_worker().into(), Relaxed);
+        // SAFETY: the caller's promises are `System`'s requirements.
+        unsafe { System.alloc(layout) }
+    }
+
+    unsafe fn dealloc(&self, pointer: *mut u8, layout: Layout) {
+        // SAFETY: `pointer` came from `System` with this layout.
+        unsafe { System.dealloc(pointer, layout) }
+    }
+}
+
+#[global_allocator]
+static ALLOCATOR: Counting = Counting;
+
+/// Reads a head, and returns its first line.
+fn read_head(reader: &mut impl BufRead) -> Option<String> {
+    let lines: Vec<String> = reader.lines().map_while(Result::ok).take_while(|line| !line.is_empty()).collect();
+    lines.into_iter().next()
+}
+
+fn start_origin() -> String {
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let url = format!("http://{}", listener.local_addr().unwrap());
+    std::thread::spawn(move || {
+        let mut peer = BufReader::new(listener.accept().unwrap().0);
+        while let Some(line) = read_head(&mut peer) {
+            let status = if line.starts_with("GET /new/") { 200 } else { 404 };
+            // The body is one line, so that the client can read it as one.
+            peer.get_mut()
+                .write_all(format!("HTTP/1.1 {status} OK\r\nContent-Length: 3\r\n\r\nok\n").as_bytes())
+                .unwrap();
+        }
+    });
+    url
+}
+
+fn start_proxy(rules: &std::path::Path, driver: &str) -> TcpStream {
+    let free_port = || TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().to_string();
+    let (address, admin, upstream) = (free_port(), free_port(), start_origin());
+    let arguments = [
+        "rerail",
+        "serve",
+        "--workers",
+        "1",
+        "--listen",
+        &address,
+        "--admin",
+        &admin,
+        "--upstream",
+        &upstream,
+        "--driver",
+        driver,
+        "--rules",
+    ];
+    let arguments: Vec<_> = arguments.into_iter().map(Into::into).chain([rules.into()]).collect();
+    let server = std::thread::spawn(|| rerail::run(arguments));
+    loop {
+        assert!(!server.is_finished());
+        match TcpStream::connect(&address) {
+            Ok(stream) => return stream,
+            Err(_) => std::thread::sleep(std::time::Duration::from_millis(5)),
+        }
+    }
+}
+
+#[test]
+fn a_steady_state_request_allocates_nothing() {
+    let folder = tempfile::tempdir().unwrap();
+    let rules = folder.path().join("rewrite.config");
+    std::fs::write(&rules, "RewriteCond %{HTTP_HOST} (a|b)\nRewriteRule ^/old/(\\d+)$ /new/$1?h=%1 [QSA,L]\nRewriteRule ^/moved/(.*)$ /there/$1 [R=301]").unwrap();
+    for driver in ["auto", "epoll"] {
+        let mut client = BufReader::new(start_proxy(&rules, driver));
+        let mut allocations_in = |numbers: std::ops::Range<u32>| {
+            let before = ALLOCATIONS.load(Relaxed);
+            for number in numbers {
+                for (path, expected) in [("old", "HTTP/1.1 200 OK"), ("moved", "HTTP/1.1 301 Moved Permanently")] {
+                    let request = format!("GET /{path}/{number}?q=1 HTTP/1.1\r\nHost: a\r\nAccept: */*\r\n\r\n");
+                    client.get_mut().write_all(request.as_bytes()).unwrap();
+                    assert_eq!(read_head(&mut client).unwrap(), expected);
+                    if path == "old" {
+                        client.skip_until(b'\n').unwrap();
+                    }
+                }
+            }
+            ALLOCATIONS.load(Relaxed) - before
+        };
+        assert!(allocations_in(100_000..101_000) > 0, "the counter sees the worker");
+        // The worker's housekeeping fills a buffer or two at its first ticks, whenever those come.
+        assert!((2..12).any(|round| allocations_in(round * 100_000..round * 100_000 + 3_000) == 0), "{driver}");
+    }
+}

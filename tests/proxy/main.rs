@@ -1,0 +1,11 @@
+//! The real binary, on loopback.
+
+mod admin;
+mod config;
+mod http1;
+mod http2;
+mod lifecycle;
+mod overload;
+mod pools;
+mod support;
+mod tls;
