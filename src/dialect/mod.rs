@@ -1,5 +1,6 @@
 //! One folder for each product whose rule files rerail runs: a reader, and a driver for its pipeline.
 
+mod apache;
 mod common;
 mod csv;
 mod iis;
@@ -13,6 +14,8 @@ use crate::engine::{Loader, RuleSet};
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum, serde::Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Dialect {
+    /// Apache httpd: a server file, or a document root with .htaccess files
+    Apache,
     /// Tomcat's rewrite valve: rewrite.config
     Tomcat,
     /// SAP Web Dispatcher and ICM action files
@@ -43,6 +46,7 @@ impl Dialect {
     /// Reads a file or folder. The result is of no use if `loader` has been given an error.
     pub fn load(self, path: &Path, surroundings: &Surroundings, loader: &mut Loader) -> Option<Box<dyn RuleSet>> {
         Some(match self {
+            Self::Apache => Box::new(apache::load(path, loader)?),
             Self::Tomcat => Box::new(tomcat::load(path, loader)?),
             Self::Sap => Box::new(sap::load(path, surroundings, loader)?),
             Self::Iis => Box::new(iis::load(path, loader)?),

@@ -1,5 +1,6 @@
 //! The rule engine and the dialects, tested in memory.
 
+mod apache;
 mod conformance;
 mod csv;
 mod iis;

@@ -73,7 +73,12 @@ impl<V: Variable, A> RuleList<V, A> {
     }
 
     pub fn walk(&self) -> Walk<'_, V, A> {
-        Walk { list: self, place: 0, pending: Then::Next, restarts: 0 }
+        self.walk_from(0)
+    }
+
+    /// A walk that starts as if a skip had led to `place`.
+    pub fn walk_from(&self, place: usize) -> Walk<'_, V, A> {
+        Walk { list: self, place, pending: Then::Next, restarts: 0, reached: place }
     }
 }
 
@@ -89,6 +94,8 @@ pub struct Walk<'a, V: Variable, A> {
     /// The flow of the rule last returned, followed once its action has been carried out.
     pending: Then,
     restarts: u32,
+    /// Where the last search for a rule began.
+    reached: usize,
 }
 
 impl<'a, V: Variable, A> Walk<'a, V, A> {
@@ -101,6 +108,7 @@ impl<'a, V: Variable, A> Walk<'a, V, A> {
     ) -> Result<Option<&'a Rule<V, A>>, Fault> {
         let rules = &self.list.rules;
         self.follow_flow(evaluator)?;
+        self.reached = self.place;
         let index = self.list.index.as_ref().filter(|_| !evaluator.wants_every_rule());
         let mut probed = false;
         while self.place < rules.len() {
@@ -131,6 +139,11 @@ impl<'a, V: Variable, A> Walk<'a, V, A> {
     /// Replaces the flow of the rule last returned, where its action decides that.
     pub fn redirect(&mut self, then: Then) {
         self.pending = then;
+    }
+
+    /// Whether a finished walk passed over a chained last rule, so that the chain's rest in a following list is void.
+    pub fn ended_in_broken_chain(&self) -> bool {
+        self.list.rules.get(self.reached..).and_then(<[_]>::last).is_some_and(|last| last.flow.chained)
     }
 
     fn follow_flow<T: Tracer>(&mut self, evaluator: &mut Evaluator<T>) -> Result<(), Fault> {

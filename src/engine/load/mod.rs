@@ -157,14 +157,20 @@ impl<'a> Loader<'a> {
     /// with `--keep-going`, its errors then do not stop the rest from being served.
     pub fn contain<T>(&mut self, load: impl FnOnce(&mut Self) -> T) -> Option<T> {
         let before = self.report.diagnostics.len();
-        let mut loaded = Some(load(self));
+        let loaded = load(self);
+        (!self.contain_since(before)).then_some(loaded)
+    }
+
+    /// As `contain`, for a file that was loaded since there were `before` diagnostics. Returns whether it is broken.
+    pub fn contain_since(&mut self, before: usize) -> bool {
+        let mut is_broken = false;
         for diagnostic in self.report.diagnostics[before..].iter_mut().filter(|it| it.severity != Severity::Warning) {
-            loaded = None;
+            is_broken = true;
             if self.options.keep_going {
                 diagnostic.severity = Severity::Contained;
             }
         }
-        loaded
+        is_broken
     }
 
     fn push(

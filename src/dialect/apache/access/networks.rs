@@ -1,0 +1,75 @@
+//! Sets of addresses. Block lists run to thousands of lines, so a set is searched, not scanned.
+
+use std::net::{IpAddr, Ipv4Addr};
+
+use ipnet::IpNet;
+
+use crate::dialect::apache::read::problem::{Parsed, Problem};
+use crate::dialect::apache::read::syntax::shown;
+
+/// An address as a number, after whether it is IPv6.
+type Point = (bool, u128);
+
+/// First and last addresses. `finish` sorts them and joins those that overlap.
+#[derive(Debug, Default)]
+pub struct Networks(Vec<(Point, Point)>);
+
+fn point(address: IpAddr) -> Point {
+    match address {
+        IpAddr::V4(address) => (false, address.to_bits().into()),
+        IpAddr::V6(address) => (true, address.to_bits()),
+    }
+}
+
+/// An address, its first octets, or an address with a prefix length or a netmask.
+fn parse(text: &str) -> Option<IpNet> {
+    let (address, mask) = text.split_once('/').map_or((text, None), |(address, mask)| (address, Some(mask)));
+    let whole = address.parse::<IpAddr>().ok().map(IpNet::from).or_else(|| {
+        let octets: Option<Vec<u8>> = address.split_terminator('.').map(|octet| octet.parse().ok()).collect();
+        let mut octets = octets.filter(|it| it.len() == 4 || (mask.is_none() && (1..4).contains(&it.len())))?;
+        let length = 8 * octets.len() as u8;
+        octets.resize(4, 0);
+        IpNet::new(<[u8; 4]>::try_from(octets).ok()?.into(), length).ok()
+    })?;
+    let Some(mask) = mask else { return Some(whole) };
+    let of_netmask = || ipnet::ipv4_mask_to_prefix(mask.parse::<Ipv4Addr>().ok()?).ok();
+    IpNet::new(whole.addr(), mask.parse().ok().or_else(of_netmask)?).ok()
+}
+
+impl Networks {
+    pub fn add(&mut self, word: &[u8]) -> Parsed<()> {
+        let network = parse(&shown(word)).ok_or_else(|| {
+            Problem::about(word, "is not an address or a network").help(if word.starts_with(b"#") {
+                "a comment needs a line of its own"
+            } else {
+                "write `192.0.2.1`, `192.0.2`, `192.0.2.0/24` or `2001:db8::/32`, with spaces between them"
+            })
+        })?;
+        self.0.push((point(network.network()), point(network.broadcast())));
+        Ok(())
+    }
+
+    pub fn add_loopback(&mut self) {
+        self.0.extend([((false, 0x7f00_0000), (false, 0x7fff_ffff)), ((true, 1), (true, 1))]);
+    }
+
+    pub fn append(&mut self, other: &mut Self) {
+        self.0.append(&mut other.0);
+    }
+
+    pub fn finish(&mut self) {
+        self.0.sort_unstable();
+        self.0.dedup_by(|later, earlier| {
+            let overlaps = later.0 <= earlier.1;
+            if overlaps {
+                earlier.1 = earlier.1.max(later.1);
+            }
+            overlaps
+        });
+    }
+
+    pub fn contains(&self, address: IpAddr) -> bool {
+        let address = point(address.to_canonical());
+        self.0.get(self.0.partition_point(|range| range.1 < address)).is_some_and(|range| range.0 <= address)
+    }
+}

@@ -1,0 +1,214 @@
+//! Reads an expression's logic and tests.
+
+use super::{Expr, Predicate, by_integer};
+use crate::dialect::apache::access::Networks;
+use crate::dialect::apache::glob::Glob;
+use crate::dialect::apache::read::Reader;
+use crate::dialect::apache::read::problem::{Parsed, Problem};
+use crate::dialect::apache::read::syntax::{Directive, shown};
+use crate::dialect::apache::variables::{FileTest, Var, Vary};
+use crate::engine::{Order, Relation, Template};
+
+const MAX_DEPTH: usize = 32;
+
+/// `varies` says whether the headers that it reads join the response's `Vary`.
+pub fn parse(text: &[u8], varies: bool, directive: &Directive, reader: &mut Reader) -> Parsed<Expr> {
+    let vary = if varies { Vary::OnRead } else { Vary::Never };
+    let mut parser = Parser { rest: text, depth: 0, vary, directive, reader };
+    let expr = parser.any()?;
+    if parser.rest.trim_ascii().is_empty() { Ok(expr) } else { Err(parser.expected("`&&`, `||` or the end")) }
+}
+
+/// Text with variables and functions in it.
+pub fn parse_string(text: &[u8], directive: &Directive, reader: &mut Reader) -> Parsed<Template<Var>> {
+    let (mut parser, mut string) =
+        (Parser { rest: text, depth: 0, vary: Vary::OnRead, directive, reader }, Template::default());
+    parser.text_until(None, &mut string).map(|()| string)
+}
+
+pub(super) struct Parser<'p, 'a, 'o> {
+    pub rest: &'p [u8],
+    depth: usize,
+    pub vary: Vary,
+    pub directive: &'p Directive,
+    pub reader: &'p mut Reader<'a, 'o>,
+}
+
+fn not(expr: Expr) -> Expr {
+    Expr::Not(Box::new(expr))
+}
+
+impl<'p> Parser<'p, '_, '_> {
+    pub fn expected(&self, what: &str) -> Problem {
+        match self.rest.trim_ascii() {
+            [] => format!("the expression ends where {what} belongs").into(),
+            rest => Problem::about(rest, &format!("stands where the expression needs {what}")),
+        }
+    }
+
+    pub fn nested<R>(&mut self, read: impl FnOnce(&mut Self) -> Parsed<R>) -> Parsed<R> {
+        self.depth += 1;
+        if self.depth > MAX_DEPTH {
+            return Err(format!("the expression nests more than {MAX_DEPTH} deep").into());
+        }
+        read(self).inspect(|_| self.depth -= 1)
+    }
+
+    /// Takes a symbol or a whole word, if that comes next.
+    pub fn take(&mut self, token: &str) -> bool {
+        self.rest = self.rest.trim_ascii_start();
+        let is_word = token.ends_with(|last: char| last.is_ascii_alphabetic());
+        let ends = |after: &&[u8]| {
+            !is_word || !after.first().is_some_and(|next| next.is_ascii_alphanumeric() || *next == b'_')
+        };
+        self.rest.strip_prefix(token.as_bytes()).filter(ends).inspect(|after| self.rest = after).is_some()
+    }
+
+    pub fn require(&mut self, token: &str) -> Parsed<()> {
+        if self.take(token) { Ok(()) } else { Err(self.expected(&format!("`{token}`"))) }
+    }
+
+    pub fn name(&mut self) -> &'p [u8] {
+        let length = self.rest.iter().take_while(|&&byte| byte.is_ascii_alphanumeric() || byte == b'_').count();
+        self.rest.split_off(..length).unwrap_or_default()
+    }
+
+    fn any(&mut self) -> Parsed<Expr> {
+        self.joined(["||", "or"], Expr::Any, |parser| parser.joined(["&&", "and"], Expr::All, Self::factor))
+    }
+
+    fn joined(
+        &mut self,
+        by: [&str; 2],
+        join: fn(Vec<Expr>) -> Expr,
+        member: fn(&mut Self) -> Parsed<Expr>,
+    ) -> Parsed<Expr> {
+        let mut members = vec![member(self)?];
+        while by.iter().any(|token| self.take(token)) {
+            members.push(member(self)?);
+        }
+        Ok(if members.len() == 1 { members.remove(0) } else { join(members) })
+    }
+
+    fn factor(&mut self) -> Parsed<Expr> {
+        if self.take("!") || self.take("not") {
+            return self.nested(Self::factor).map(not);
+        }
+        if self.take("(") {
+            let inner = self.nested(Self::any)?;
+            return self.require(")").map(|()| inner);
+        }
+        if let Some(value) = [true, false].into_iter().find(|value| self.take(&value.to_string())) {
+            return Ok(Expr::Constant(value));
+        }
+        match self.rest {
+            [b'-', operator, ..] if operator.is_ascii_alphabetic() => self.unary(),
+            _ => self.binary(),
+        }
+    }
+
+    fn unary(&mut self) -> Parsed<Expr> {
+        self.rest = &self.rest[1..];
+        let operator = self.name();
+        let value = self.value()?;
+        let predicate = match operator {
+            b"R" => return Ok(Expr::Test(Template::variable(Var::ClientAddress), Box::new(network(&value)?))),
+            b"n" => return Ok(not(Expr::Test(value, Box::new(Predicate::Empty)))),
+            b"z" => Predicate::Empty,
+            b"T" => Predicate::Truthy,
+            b"e" => Predicate::File(FileTest::Exists),
+            b"f" => Predicate::File(FileTest::File),
+            b"d" => Predicate::File(FileTest::Folder),
+            b"s" => Predicate::File(FileTest::FileWithContent),
+            b"x" => Predicate::File(FileTest::Executable),
+            b"L" | b"h" => Predicate::File(FileTest::Link),
+            b"F" | b"U" | b"A" => return Err("`-F`, `-U` and `-A` need a subrequest, which rerail cannot make".into()),
+            _ => return Err(format!("there is no test `-{}`", shown(operator)).into()),
+        };
+        if matches!(predicate, Predicate::File(_)) && value.as_constant().is_none() {
+            self.reader.needs_tree(self.directive);
+        }
+        Ok(Expr::Test(value, Box::new(predicate)))
+    }
+
+    fn binary(&mut self) -> Parsed<Expr> {
+        let value = self.value()?;
+        let (negated, predicate) = self.predicate()?;
+        let test = Expr::Test(value, Box::new(predicate));
+        Ok(if negated { not(test) } else { test })
+    }
+
+    /// An operator with its right side, and whether the verdict is the opposite.
+    fn predicate(&mut self) -> Parsed<(bool, Predicate)> {
+        use Relation::*;
+        if let Some(operator) = ["=~", "!~"].into_iter().find(|operator| self.take(operator)) {
+            return Ok((operator == "!~", self.regex()?));
+        }
+        let symbols = [
+            ("==", Equal),
+            ("=", Equal),
+            ("!=", Equal),
+            ("<=", LessOrEqual),
+            (">=", GreaterOrEqual),
+            ("<", Less),
+            (">", Greater),
+        ];
+        if let Some((symbol, relation)) = symbols.into_iter().find(|(symbol, _)| self.take(symbol)) {
+            return Ok((symbol == "!=", Predicate::Compare(relation, Order::Bytes, self.value()?)));
+        }
+        let before = self.rest;
+        self.take("-");
+        let operator = self.name().to_ascii_lowercase();
+        let mut compare =
+            |relation| Ok::<_, Problem>(Predicate::Compare(relation, Order::By(by_integer), self.value()?));
+        let predicate = match &operator[..] {
+            b"eq" | b"ne" => compare(Equal)?,
+            b"lt" => compare(Less)?,
+            b"le" => compare(LessOrEqual)?,
+            b"gt" => compare(Greater)?,
+            b"ge" => compare(GreaterOrEqual)?,
+            b"in" => self.list()?,
+            b"ipmatch" => network(&self.value()?)?,
+            b"strmatch" => Predicate::Glob(Glob::TEXT, self.value()?),
+            b"strcmatch" => Predicate::Glob(Glob { ignore_case: true, ..Glob::TEXT }, self.value()?),
+            b"fnmatch" => Predicate::Glob(Glob::PATH, self.value()?),
+            _ => {
+                self.rest = before;
+                return Err(self.expected("an operator"));
+            }
+        };
+        Ok((operator == b"ne", predicate))
+    }
+
+    fn list(&mut self) -> Parsed<Predicate> {
+        self.require("{")?;
+        let mut members = vec![self.value()?];
+        while self.take(",") {
+            members.push(self.value()?);
+        }
+        self.require("}").map(|()| Predicate::In(members))
+    }
+
+    fn regex(&mut self) -> Parsed<Predicate> {
+        let (delimiter, body) = match self.rest.trim_ascii_start() {
+            [delimiter @ b'/', body @ ..] | [b'm', delimiter, body @ ..] if delimiter.is_ascii_punctuation() => {
+                (*delimiter, body)
+            }
+            _ => return Err(self.expected("`/regex/` or `m#regex#`")),
+        };
+        let mut end = 0;
+        while *body.get(end).ok_or("a regex lacks its closing delimiter")? != delimiter {
+            end += 1 + usize::from(body[end] == b'\\');
+        }
+        let ignore_case = body.get(end + 1) == Some(&b'i');
+        self.rest = &body[end + 1 + usize::from(ignore_case)..];
+        self.reader.pattern(&body[..end], ignore_case, self.directive).map(Predicate::Matches)
+    }
+}
+
+fn network(value: &Template<Var>) -> Parsed<Predicate> {
+    let (mut networks, text) = (Networks::default(), value.as_constant().ok_or("a network must be written out")?);
+    networks.add(text)?;
+    networks.finish();
+    Ok(Predicate::InNetwork(networks))
+}

@@ -1,0 +1,245 @@
+//! The main server and the virtual hosts: their own settings, and which of them serves a request.
+
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+use std::sync::Arc;
+
+use foldhash::HashMap;
+
+use super::context::ContextId;
+use super::glob::Glob;
+use super::read::Reader;
+use super::read::problem::{Parsed, Problem, exactly, one_of, switch};
+use super::read::syntax::{Directive, keyword};
+use super::select::{Matcher, Selector};
+use super::url::cleaned;
+use crate::engine::index::Candidates;
+use crate::engine::{Evaluator, Fault, Loader, Map, Span, Tracer};
+use crate::http::url::{AbsoluteUrl, Authority, default_port};
+use crate::http::{Request, parse_digits};
+
+/// Stands in for a missing document root, so that a URL's path is never taken for a file's.
+const NO_ROOT: &[u8] = b"/nonexistent";
+const MAX_INTERNAL_REDIRECTS: u64 = 1000;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum EncodedSlashes {
+    #[default]
+    Refuse,
+    Decode,
+    Keep,
+}
+
+#[derive(Clone, Debug)]
+pub struct ServerName {
+    pub host: Vec<u8>,
+    pub port: Option<u16>,
+    /// It was written with `https://`, as behind a balancer that ends TLS.
+    pub https: bool,
+}
+
+pub type Maps = HashMap<Box<[u8]>, Arc<Map>>;
+
+/// `None` is a setting that the file leaves out.
+#[derive(Default)]
+pub struct HostDraft {
+    pub context: ContextId,
+    /// Empty for the main server. `None` is any port.
+    ports: Vec<Option<u16>>,
+    pub root: Option<(Vec<u8>, Option<Span>)>,
+    pub needs_tree: Option<Span>,
+    pub maps: Maps,
+    name: Option<ServerName>,
+    aliases: Vec<Vec<u8>>,
+    canonical_name: Option<bool>,
+    encoded_slashes: Option<EncodedSlashes>,
+    merge_slashes: Option<bool>,
+    internal_redirects: Option<u16>,
+    allows_trace: Option<bool>,
+    passes_are_inherited: Option<bool>,
+}
+
+/// A host with all that it inherits from the main server.
+pub struct Host {
+    /// The main server's context, and then a virtual host's own.
+    pub levels: Vec<ContextId>,
+    /// With no final `/`.
+    pub root: Vec<u8>,
+    pub root_span: Option<Span>,
+    /// Whether the root is a folder on this machine.
+    pub has_tree: bool,
+    /// The first directive that is right only if it is.
+    pub needs_tree: Option<Span>,
+    pub maps: Maps,
+    pub name: Option<ServerName>,
+    /// The name and the aliases.
+    pub names: Vec<Matcher>,
+    pub canonical_name: bool,
+    pub encoded_slashes: EncodedSlashes,
+    pub merge_slashes: bool,
+    pub internal_redirects: u16,
+    pub allows_trace: bool,
+    pub inherits_passes: bool,
+}
+
+impl HostDraft {
+    pub fn virtual_host(directive: &Directive, loader: &mut Loader) -> Parsed<Self> {
+        let port_of = |address: &Vec<u8>| match keyword(address).rsplit_once(':') {
+            Some((_, port)) if port != "*" && !port.ends_with(']') => {
+                port.parse().map(Some).map_err(|_| Problem::about(address, "has no valid port"))
+            }
+            _ => Ok(None),
+        };
+        let ports = directive.words().iter().map(port_of).collect::<Parsed<Vec<Option<u16>>>>()?;
+        if ports.is_empty() {
+            return Err(Problem::usage(directive, "*:80"));
+        }
+        if !ports.iter().any(|port| matches!(port, None | Some(80 | 443))) {
+            loader
+                .warn("virtual-host-unused", directive.span, "no request reaches this virtual host")
+                .help("whatever port it listens on, rerail uses `*:80` for HTTP and `*:443` for HTTPS");
+        }
+        Ok(Self { ports, ..Self::default() })
+    }
+
+    pub fn is_virtual(&self) -> bool {
+        !self.ports.is_empty()
+    }
+
+    pub fn set_root(&mut self, path: &Path, span: Option<Span>) -> &[u8] {
+        let mut root = cleaned(std::path::absolute(path).unwrap_or_default().as_os_str().as_bytes());
+        root.pop_if(|last| *last == b'/');
+        &self.root.insert((root, span)).0
+    }
+
+    pub fn read(&mut self, name: &str, directive: &Directive, server_root: &Path) -> Parsed<()> {
+        let word = || exactly(directive, "VALUE").map(|[word]| word);
+        match name {
+            "DocumentRoot" => {
+                self.set_root(&server_root.join(OsStr::from_bytes(&word()?)), Some(directive.span));
+            }
+            "ServerName" => self.name = Some(server_name(&word()?)?),
+            "ServerAlias" if !self.is_virtual() => return Err("it belongs in a <VirtualHost>".into()),
+            "ServerAlias" => self.aliases.extend(directive.words().iter().map(|alias| alias.to_ascii_lowercase())),
+            "UseCanonicalName" => self.canonical_name = Some(switch(directive)?),
+            "MergeSlashes" => self.merge_slashes = Some(switch(directive)?),
+            "ProxyPassInherit" => self.passes_are_inherited = Some(switch(directive)?),
+            "AllowEncodedSlashes" => {
+                use EncodedSlashes::*;
+                self.encoded_slashes = Some(one_of(&word()?, &[("Off", Refuse), ("On", Decode), ("NoDecode", Keep)])?);
+            }
+            "TraceEnable" => {
+                self.allows_trace = Some(one_of(&word()?, &[("On", true), ("Off", false), ("Extended", true)])?);
+            }
+            _ => {
+                let limit = directive.words().first().and_then(|word| parse_digits(word));
+                let limit = limit.filter(|limit| (1..=MAX_INTERNAL_REDIRECTS).contains(limit));
+                let limit = limit.ok_or(format!("it takes a number from 1 to {MAX_INTERNAL_REDIRECTS}"))?;
+                self.internal_redirects = Some(limit as u16);
+            }
+        }
+        Ok(())
+    }
+
+    fn merged(&self, main: &Self, reader: &Reader) -> Host {
+        let levels = if self.is_virtual() { vec![main.context, self.context] } else { vec![main.context] };
+        let (root, root_span) = self.root.clone().or_else(|| main.root.clone()).unwrap_or((NO_ROOT.into(), None));
+        let name = self.name.clone().or_else(|| main.name.clone());
+        let alias = |alias: &Vec<u8>| {
+            if Glob::has_wildcard(alias) {
+                Matcher::Glob(Glob::TEXT, alias.clone())
+            } else {
+                Matcher::Whole(alias.clone())
+            }
+        };
+        let own_name = name.iter().map(|name| Matcher::Whole(name.host.to_ascii_lowercase()));
+        let mut maps = self.maps.clone();
+        if super::rewrite::inherits_from_main(&reader.contexts[main.context], &reader.contexts[self.context]) {
+            maps.extend(
+                main.maps.iter().filter(|it| !self.maps.contains_key(it.0)).map(|(a, b)| (a.clone(), b.clone())),
+            );
+        }
+        Host {
+            levels,
+            has_tree: root.is_empty() || (root != NO_ROOT && Path::new(OsStr::from_bytes(&root)).is_dir()),
+            root,
+            root_span,
+            // With virtual hosts, the main server seldom serves, and its sections are meant for their roots.
+            needs_tree: self
+                .needs_tree
+                .or(main.needs_tree)
+                .filter(|_| self.is_virtual() || reader.virtual_hosts.is_empty()),
+            maps,
+            names: own_name.chain(self.aliases.iter().map(alias)).collect(),
+            name,
+            canonical_name: self.canonical_name.or(main.canonical_name).unwrap_or(false),
+            encoded_slashes: self.encoded_slashes.or(main.encoded_slashes).unwrap_or_default(),
+            merge_slashes: self.merge_slashes.or(main.merge_slashes).unwrap_or(true),
+            internal_redirects: self.internal_redirects.or(main.internal_redirects).unwrap_or(10),
+            allows_trace: self.allows_trace.or(main.allows_trace).unwrap_or(true),
+            inherits_passes: !self.is_virtual()
+                || self.passes_are_inherited.or(main.passes_are_inherited) != Some(false),
+        }
+    }
+}
+
+fn server_name(word: &[u8]) -> Parsed<ServerName> {
+    let url = AbsoluteUrl::parse(word);
+    let Some(Authority { host, port }) = Authority::parse(url.map_or(word, |url| url.authority)) else {
+        return Err(Problem::about(word, "is not a host name").help("wildcards belong in ServerAlias"));
+    };
+    Ok(ServerName { host: host.to_vec(), port, https: url.is_some_and(|url| url.is_tls() == Some(true)) })
+}
+
+pub struct Hosts {
+    /// The main server is the first.
+    all: Vec<Host>,
+    /// For HTTP and for HTTPS: the candidates by name, and the host for any other name.
+    by_scheme: [(Selector<usize>, usize); 2],
+}
+
+impl Hosts {
+    pub fn new(main: HostDraft, reader: &mut Reader) -> Self {
+        let drafts = || std::iter::once(&main).chain(&reader.virtual_hosts);
+        let all: Vec<Host> = drafts().map(|draft| draft.merged(&main, reader)).collect();
+        let on_port = |port| -> Vec<usize> {
+            drafts().enumerate().filter(|(_, draft)| draft.ports.contains(&port)).map(|(place, _)| place).collect()
+        };
+        let by_scheme = [false, true].map(|https| {
+            let named = on_port(Some(default_port(https)));
+            let places = if named.is_empty() { on_port(None) } else { named };
+            let names = places.iter().flat_map(|&place| all[place].names.iter().map(move |name| (name.clone(), place)));
+            (Selector::new(names.collect(), reader.loader), places.first().copied().unwrap_or(0))
+        });
+        Self { all, by_scheme }
+    }
+
+    pub fn all(&self) -> &[Host] {
+        &self.all
+    }
+
+    /// The place in `all` of the host that serves a request.
+    #[inline]
+    pub fn choose<T: Tracer>(
+        &self,
+        request: &Request,
+        spare: &mut Vec<u8>,
+        candidates: &mut Candidates,
+        evaluator: &mut Evaluator<T>,
+    ) -> Result<usize, Fault> {
+        let (by_name, default) = &self.by_scheme[usize::from(request.arrival.https)];
+        if by_name.is_empty() {
+            return Ok(*default);
+        }
+        spare.clear();
+        write_requested_name(request, spare);
+        Ok(by_name.first(spare, candidates, evaluator)?.map_or(*default, |&(_, place)| place))
+    }
+}
+
+/// Appends the name in the Host header: in lower case, with no port or final dot.
+pub fn write_requested_name(request: &Request, out: &mut Vec<u8>) {
+    let name = request.authority().host;
+    out.extend(name.strip_suffix(b".").unwrap_or(name).iter().map(u8::to_ascii_lowercase));
+}

@@ -1,0 +1,134 @@
+//! Finds and reads the `.htaccess` files below each document root.
+
+use std::collections::BTreeMap;
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+
+use foldhash::HashMap;
+
+use super::syntax::shown;
+use super::{Overrides, Reader};
+use crate::dialect::apache::context::{ContextId, Draft, Kind};
+use crate::dialect::apache::host::{Host, Hosts};
+use crate::dialect::apache::select::Matcher;
+use crate::engine::Loader;
+use crate::engine::index::PrefixTrie;
+
+/// Links can make a small tree look endless.
+const MAX_FOLDERS: usize = 2_000_000;
+
+enum Found {
+    File(PathBuf),
+    /// A folder whose files cannot be known, and why. It answers 403, since one of them might guard it.
+    Closed(String),
+}
+
+/// The context of each folder that has one, by its path with a final `/`.
+pub fn read(hosts: &Hosts, reader: &mut Reader) -> PrefixTrie<ContextId> {
+    let (mut scans, mut contexts) = (HashMap::default(), BTreeMap::new());
+    reader.preprocessor.per_directory = true;
+    for host in hosts.all().iter().filter(|host| host.has_tree) {
+        let sections = overriding_sections(host, reader);
+        if !sections.iter().any(|(_, overrides)| overrides.allow_any().contains(&Some(true))) {
+            continue;
+        }
+        let names = &reader.access_file_names;
+        for (folder, found) in scans.entry(&host.root).or_insert_with(|| scan(&host.root, names, reader.loader)).iter()
+        {
+            if contexts.contains_key(folder) {
+                continue;
+            }
+            let applying = sections.iter().filter(|(matcher, _)| matcher.matches_text(folder));
+            let overrides = applying.fold(Overrides::default(), |merged, (_, later)| merged.merge(later));
+            if overrides.allow_any().contains(&Some(true)) {
+                contexts.insert(folder.clone(), reader.access_file(folder, found, overrides));
+            }
+        }
+    }
+    PrefixTrie::new(contexts.into_iter().collect())
+}
+
+/// The host's `<Directory>` sections that have a say on overrides, in the order in which they merge.
+fn overriding_sections(host: &Host, reader: &Reader) -> Vec<(Matcher, Overrides)> {
+    let mut sections: Vec<_> =
+        host.levels.iter().flat_map(|&level| reader.contexts[level].directories.entries()).collect();
+    sections.sort_by_key(|(_, id)| reader.contexts[*id].depth);
+    let with_overrides = |(matcher, id): &(Matcher, ContextId)| {
+        reader.contexts[*id].overrides.as_deref().map(|overrides| (matcher.clone(), overrides.clone()))
+    };
+    sections.into_iter().filter_map(with_overrides).collect()
+}
+
+impl Reader<'_, '_> {
+    fn access_file(&mut self, folder: &[u8], found: &Found, overrides: Overrides) -> ContextId {
+        let (before, sources) = (self.loader.report.diagnostics.len(), self.loader.report.sources.iter().len());
+        let directives = match found {
+            Found::File(path) => self.preprocessor.read(path, None, self.loader),
+            Found::Closed(why) => {
+                let message = format!("requests below {} are answered with 403: {why}", shown(folder));
+                self.loader.warn("folder-closed", None, message);
+                Vec::new()
+            }
+        };
+        let span = self.loader.report.sources.iter().nth(sources).map(|source| source.span(0..0));
+        (self.overrides, self.walks_tree) = (Some(overrides), true);
+        let id = self.context(Draft::new(Kind::AccessFile, span, folder), &directives);
+        self.contexts[id].closed = match found {
+            Found::File(_) => self.loader.contain_since(before).then_some(500),
+            Found::Closed(_) => Some(403),
+        };
+        id
+    }
+}
+
+fn scan(root: &[u8], names: &[Vec<u8>], loader: &mut Loader) -> Vec<(Vec<u8>, Found)> {
+    let root = Path::new(OsStr::from_bytes(if root.is_empty() { b"/" } else { root }));
+    let identity = |path: &Path| path.metadata().map(|metadata| (metadata.dev(), metadata.ino()));
+    let key = |folder: &Path| folder.join("").as_os_str().as_bytes().to_vec();
+    let file_in = |folder: &Path| {
+        let mut paths = names.iter().map(|name| folder.join(OsStr::from_bytes(name)));
+        paths.find(|path| path.exists()).map(|path| (key(folder), Found::File(path)))
+    };
+    let mut found: Vec<_> = root.ancestors().skip(1).filter_map(file_in).collect();
+    let above: Vec<_> =
+        root.canonicalize().iter().flat_map(|real| real.ancestors().skip(1)).flat_map(identity).collect();
+    // `trail` holds the folders that lead to the current one, and `looped` whether one of them is there twice.
+    let (mut pending, mut trail) = (vec![(root.to_owned(), 0, false)], Vec::new());
+    for _ in 0..MAX_FOLDERS {
+        let Some((folder, depth, looped)) = pending.pop() else { return found };
+        trail.truncate(depth);
+        let (own, mut children) = match identity(&folder).and_then(|own| Ok((own, subfolders(&folder)?))) {
+            Ok(listed) => listed,
+            Err(error) => {
+                found.push((key(&folder), Found::Closed(format!("the folder cannot be read: {error}"))));
+                continue;
+            }
+        };
+        // A link such as `en -> .` is meant to be used, so a loop is followed once.
+        let loops = trail.contains(&own);
+        if above.contains(&own) || (loops && looped && folder.is_symlink()) {
+            found.push((key(&folder), Found::Closed("a symbolic link there leads back to a folder above it".into())));
+            continue;
+        }
+        trail.push(own);
+        found.extend(file_in(&folder));
+        children.sort_unstable_by(|a, b| b.cmp(a));
+        pending.extend(children.into_iter().map(|child| (child, depth + 1, looped || loops)));
+    }
+    loader.error(None, format!("{} has more than {MAX_FOLDERS} folders, counting links", root.display()));
+    Vec::new()
+}
+
+fn subfolders(folder: &Path) -> std::io::Result<Vec<PathBuf>> {
+    let mut found = Vec::new();
+    for entry in folder.read_dir()? {
+        let entry = entry?;
+        let kind = entry.file_type()?;
+        if kind.is_dir() || (kind.is_symlink() && entry.path().is_dir()) {
+            found.push(entry.path());
+        }
+    }
+    Ok(found)
+}

@@ -1,0 +1,136 @@
+//! Ordered lists of things that go by a name or a path: sections, virtual hosts, `Redirect` and `ProxyPass` lines.
+//!
+//! They share the rule index, but most are plain text and so need no regex.
+
+use super::glob::Glob;
+use crate::engine::index::{Candidates, Filing, Index, Literal};
+use crate::engine::{Evaluator, Fault, Loader, Origin, Pattern, Tracer};
+use crate::http::strip_prefix_ignoring_case;
+
+#[derive(Clone, Debug)]
+pub enum Matcher {
+    Whole(Vec<u8>),
+    /// Whole leading segments: `/a` matches `/a` and `/a/b`, but not `/ab`.
+    Segments(Vec<u8>),
+    PrefixIgnoringCase(Vec<u8>),
+    Glob(Glob, Vec<u8>),
+    /// A folder with wildcards and a final `/`, or anything below it.
+    Below(Vec<u8>),
+    /// Its groups become the rule groups.
+    Regex(Pattern),
+}
+
+impl Matcher {
+    fn filings(&self) -> Vec<Filing> {
+        let each = |literals: Vec<Literal>| literals.into_iter().map(|literal| vec![literal]).collect();
+        let requirements: Vec<Vec<Literal>> = match self {
+            Self::Whole(text) => vec![vec![Literal::whole(text)]],
+            Self::Segments(text) | Self::PrefixIgnoringCase(text) => {
+                vec![vec![Literal { at_end: false, ..Literal::whole(text) }]]
+            }
+            Self::Glob(_, pattern) => each(Glob::literals(pattern)),
+            Self::Below(pattern) => each(Glob::literals(&[pattern, &b"*"[..]].concat())),
+            Self::Regex(pattern) => pattern.requirements().to_vec(),
+        };
+        requirements.into_iter().map(|any_of| any_of.into_iter().map(|literal| (0, literal)).collect()).collect()
+    }
+
+    /// The length of the text that it starts with, if it is a prefix.
+    pub fn prefix_length(&self) -> Option<usize> {
+        if let Self::Segments(text) | Self::PrefixIgnoringCase(text) = self { Some(text.len()) } else { None }
+    }
+
+    /// False for a regex, which needs an evaluator.
+    #[inline]
+    pub fn matches_text(&self, subject: &[u8]) -> bool {
+        match self {
+            Self::Whole(text) => subject == text,
+            Self::Segments(text) => subject
+                .strip_prefix(&text[..])
+                .is_some_and(|rest| text.ends_with(b"/") || matches!(rest, [] | [b'/', ..])),
+            Self::PrefixIgnoringCase(text) => strip_prefix_ignoring_case(subject, text).is_some(),
+            Self::Glob(glob, pattern) => glob.matches(pattern, subject),
+            Self::Below(pattern) => {
+                let last_slash = memchr::memchr_iter(b'/', subject).zip(memchr::memchr_iter(b'/', pattern)).last();
+                last_slash.is_some_and(|(at, _)| Glob::PATH.matches(pattern, &subject[..=at]))
+            }
+            Self::Regex(_) => false,
+        }
+    }
+
+    #[inline]
+    pub fn matches<T: Tracer>(&self, subject: &[u8], evaluator: &mut Evaluator<T>) -> Result<bool, Fault> {
+        let Self::Regex(pattern) = self else { return Ok(self.matches_text(subject)) };
+        evaluator.with_captures(|evaluator, trial| {
+            trial.subject.push(subject, Origin::CLIENT);
+            let found = evaluator.capture(pattern, trial)?;
+            std::mem::swap(evaluator.rule_groups(), trial);
+            Ok(found)
+        })
+    }
+}
+
+pub type Entry<A> = (Matcher, A);
+
+/// Most are empty, and then take one word.
+pub struct Selector<A>(Option<Box<(Vec<Entry<A>>, Index)>>);
+
+impl<A> Default for Selector<A> {
+    fn default() -> Self {
+        Self(None)
+    }
+}
+
+impl<A> Selector<A> {
+    pub fn new(entries: Vec<Entry<A>>, loader: &Loader) -> Self {
+        if entries.is_empty() {
+            return Self(None);
+        }
+        let filings = |matcher: &Matcher| if loader.options.without_index { Vec::new() } else { matcher.filings() };
+        let filed: Vec<_> = (0..).zip(&entries).map(|(place, entry)| (place, filings(&entry.0))).collect();
+        Self(Some(Box::new((entries, Index::new(&filed)))))
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.is_none()
+    }
+
+    pub fn entries(&self) -> &[Entry<A>] {
+        self.0.as_ref().map_or(&[], |filled| &filled.0)
+    }
+
+    /// Visits the entries that match, in order, until `visit` returns true. Returns that entry.
+    #[inline]
+    pub fn find<'a, T: Tracer>(
+        &'a self,
+        subject: &[u8],
+        candidates: &mut Candidates,
+        evaluator: &mut Evaluator<T>,
+        mut visit: impl FnMut(&'a Entry<A>, &mut Evaluator<T>) -> Result<bool, Fault>,
+    ) -> Result<Option<&'a Entry<A>>, Fault> {
+        let Some((entries, index)) = self.0.as_deref() else { return Ok(None) };
+        index.begin(0, candidates);
+        if index.subjects().next().is_some() {
+            index.probe(0, subject, 0, candidates);
+        }
+        let mut from = 0;
+        while let Some(place) = index.next(from, candidates) {
+            let entry = &entries[place as usize];
+            if entry.0.matches(subject, evaluator)? && visit(entry, evaluator)? {
+                return Ok(Some(entry));
+            }
+            from = place + 1;
+        }
+        Ok(None)
+    }
+
+    #[inline]
+    pub fn first<T: Tracer>(
+        &self,
+        subject: &[u8],
+        candidates: &mut Candidates,
+        evaluator: &mut Evaluator<T>,
+    ) -> Result<Option<&Entry<A>>, Fault> {
+        self.find(subject, candidates, evaluator, |_, _| Ok(true))
+    }
+}
