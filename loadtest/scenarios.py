@@ -1,0 +1,165 @@
+"""What is compared. Each scenario's first contender is the one that the others are measured against."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from configs import NGINX_LARGE_BODIES, apache, fixture, haproxy, nginx, rerail
+from rule_sets import PASS, CatchAlls, Mixed, RedirectService, misses, word
+from servers import CORES, PROXY_CORES, Launcher
+from traffic import Ask, Load
+
+MIB = 1 << 20
+
+
+@dataclass(frozen=True)
+class Contender:
+    name: str
+    launcher: Launcher
+    asks: list[Ask]
+    is_verified: bool = True
+    cores: list[int] = field(default_factory=lambda: PROXY_CORES)
+
+
+@dataclass(frozen=True)
+class Scenario:
+    contenders: list[Contender]
+    load: Load = field(default_factory=Load)
+
+
+ONE_RULE = "RewriteRule ^/old/(.*)$ /new/$1 [L]"
+NGINX_ONE_RULE = f"location / {{ rewrite ^/old/(.*)$ /new/$1 break; {PASS} }}"
+HAPROXY_ONE_RULE = "http-request set-header X-Original-URL %[pathq]\n    http-request replace-path ^/old/(.*)$ /new/\\1"
+REWRITTEN = [Ask(f"/old/{word(n)}/{n}.html?ref=feed", f"/new/{word(n)}/{n}.html?ref=feed") for n in range(2500)]
+
+
+def one_rewrite(tls: bool = False) -> list[Contender]:
+    return [
+        Contender("rerail", rerail(ONE_RULE, "--driver", "io_uring", tls=tls), REWRITTEN),
+        Contender("rerail on epoll", rerail(ONE_RULE, "--driver", "epoll", tls=tls), REWRITTEN),
+        Contender("nginx", nginx(NGINX_ONE_RULE, tls=tls), REWRITTEN),
+        Contender("HAProxy", haproxy(HAPROXY_ONE_RULE, tls=tls), REWRITTEN),
+    ]
+
+
+def rewrite() -> Scenario:
+    """Proxy with one rewrite, 128-byte body"""
+    return Scenario([*one_rewrite(), Contender("a relay that parses nothing", fixture("relay"), REWRITTEN, False)])
+
+
+def redirect() -> Scenario:
+    """Redirect"""
+    by_haproxy = "http-request redirect code 301 location http://%[hdr(host)]%[pathq,regsub(^/old/,/new/)]"
+    return Scenario(
+        [
+            Contender("rerail", rerail("RewriteRule ^/old/(.*)$ /new/$1 [R=301,L]"), REWRITTEN),
+            Contender("nginx", nginx("rewrite ^/old/(.*)$ /new/$1 permanent;"), REWRITTEN),
+            Contender("HAProxy", haproxy(by_haproxy), REWRITTEN),
+            Contender("a responder that parses nothing", fixture("responder"), REWRITTEN, False),
+        ]
+    )
+
+
+def tls() -> Scenario:
+    """One rewrite over TLS 1.3, keep-alive"""
+    return Scenario(one_rewrite(tls=True), Load(tls=True, seconds=2))
+
+
+def http2() -> Scenario:
+    """One rewrite over HTTP/2 and TLS 1.3, 16 connections with 8 streams each"""
+    return Scenario(one_rewrite(tls=True), Load(tls=True, http2=True))
+
+
+def connections() -> Scenario:
+    """One rewrite, with a new client connection for each request"""
+    return Scenario(one_rewrite(), Load(closes=True))
+
+
+def large_bodies(path: str, load: Load) -> Scenario:
+    asks = [Ask(f"{path}/{number}", f"{path}/{number}") for number in range(8)]
+    return Scenario(
+        [
+            Contender("rerail", rerail(ONE_RULE), asks),
+            Contender("nginx", nginx(NGINX_ONE_RULE, NGINX_LARGE_BODIES), asks),
+            Contender("HAProxy with splice", haproxy(HAPROXY_ONE_RULE, splice=True), asks),
+        ],
+        load,
+    )
+
+
+def download() -> Scenario:
+    """1 MiB responses, 16 connections"""
+    return large_bodies("/large", Load(connections=16, download=MIB))
+
+
+def upload() -> Scenario:
+    """1 MiB requests, 16 connections"""
+    return large_bodies("/upload", Load(connections=16, upload=MIB))
+
+
+def many_rules(asks: Callable[[Mixed], list[Ask]]) -> Scenario:
+    one, many = Mixed(1), Mixed(10_000)
+    return Scenario(
+        [
+            Contender("rerail, 1 rule", rerail(one.apache()), asks(one)),
+            Contender("rerail, 10,000 rules", rerail(many.apache()), asks(many)),
+            Contender("nginx, translated by hand", nginx(*many.nginx_by_hand()), asks(many)),
+            Contender("nginx, rule for rule", nginx(many.nginx_literal()), asks(many)),
+        ]
+    )
+
+
+def miss() -> Scenario:
+    """10,000 mixed regex rules, none of which matches"""
+    return many_rules(lambda _: misses())
+
+
+def hit() -> Scenario:
+    """10,000 mixed regex rules, with hits spread over 2,500"""
+    return many_rules(Mixed.hits)
+
+
+def conditions() -> Scenario:
+    """5,000 catch-all rules told apart by host or query, with hits spread over 2,500"""
+    one, many = CatchAlls(1), CatchAlls(5000)
+    return Scenario(
+        [
+            Contender("rerail, 1 rule", rerail(one.apache()), one.hits()),
+            Contender("rerail, 5,000 rules", rerail(many.apache()), many.hits()),
+            Contender("nginx, translated by hand", nginx(*many.nginx_by_hand()), many.hits()),
+        ]
+    )
+
+
+def scaling() -> Scenario:
+    """Cost against the number of mixed regex rules, none of which matches"""
+    counts = [1, 10, 100, 1000, 10_000, 100_000]
+    ours = [Contender(f"rerail, {count:,}", rerail(Mixed(count).apache()), misses()) for count in counts]
+    theirs = [Contender(f"nginx, {count:,}", nginx(Mixed(count).nginx_literal()), misses()) for count in counts[:-1]]
+    return Scenario(ours + theirs)
+
+
+def htaccess() -> Scenario:
+    """A redirect service of 2,800 .htaccess files, with hits spread over 2,500"""
+    one, many = RedirectService(1), RedirectService(2800)
+    return Scenario(
+        [
+            Contender("rerail, 1 file", rerail(one.files()), one.hits()),
+            Contender("rerail, 2,800 files", rerail(many.files()), many.hits()),
+            Contender("Apache, 2,800 files", apache(many.files()), many.hits()),
+        ]
+    )
+
+
+def workers() -> Scenario:
+    """Two workers against one, on two cores that the load generator and the origin also need"""
+    launchers = {"1 worker": rerail(ONE_RULE), "2 workers": rerail(ONE_RULE, workers=2)}
+    return Scenario([Contender(name, launcher, REWRITTEN, cores=CORES[:2]) for name, launcher in launchers.items()])
+
+
+SCENARIOS = {
+    scenario.__name__: scenario
+    for scenario in (
+        *(rewrite, redirect, tls, http2, connections, download, upload),
+        *(miss, hit, conditions, scaling, htaccess, workers),
+    )
+}
