@@ -6,10 +6,11 @@ use super::budget::Budget;
 use super::files::{FileCache, Files};
 use super::index::Candidates;
 use super::pattern::{Groups, Haystack, PatternCaches};
-use super::{Captures, Fault, Pattern, Span, Step, Text, Tracer};
+use super::{Captures, Fault, NoTrace, Pattern, PatternOptions, Span, Step, Text, Tracer};
 
 /// The most rules that `Decision::applied` lists. Only loops come near it.
 const MAX_APPLIED: usize = 1024;
+const MAX_BUILT_PATTERN: usize = 4096;
 
 /// Everything that deciding writes to. Each worker has one, for any number of rule sets.
 /// Nothing in it is needed after a decision, and once warm it allocates nothing.
@@ -24,6 +25,14 @@ pub struct Scratch {
     spare: Vec<Captures>,
     patterns: PatternCaches,
     files: FileCache,
+}
+
+impl Scratch {
+    /// Lends `act` an evaluator for what a dialect computes while it loads.
+    pub fn at_load<R>(&mut self, act: impl FnOnce(&mut Evaluator<NoTrace>) -> R) -> R {
+        self.budget = Budget::Untouched;
+        act(&mut Evaluator::new(self, &mut NoTrace, SystemTime::UNIX_EPOCH))
+    }
 }
 
 /// Expanding is in `template`, conditions are in `condition`, and rule lists in `list`.
@@ -43,6 +52,14 @@ impl<'a, T: Tracer> Evaluator<'a, T> {
     pub fn record(&mut self, step: impl FnOnce() -> Step) {
         if let Some(trace) = self.tracer.trace() {
             trace.push(step());
+        }
+    }
+
+    /// Takes secrets out of the trace so far. With tracing off this compiles to nothing.
+    #[inline]
+    pub fn conceal(&mut self, secrets: impl FnOnce() -> Vec<Vec<u8>>) {
+        if let Some(trace) = self.tracer.trace() {
+            trace.conceal(secrets());
         }
     }
 
@@ -93,6 +110,15 @@ impl<'a, T: Tracer> Evaluator<'a, T> {
         let result = act(self, &mut captures);
         self.scratch.spare.push(captures);
         result
+    }
+
+    /// A pattern that was built for this request. `None` if it is invalid.
+    pub fn compile(&mut self, source: &[u8], options: PatternOptions) -> Result<Option<Pattern>, Fault> {
+        if source.len() > MAX_BUILT_PATTERN {
+            return Err(Fault::new(400, "a pattern built from the request is over 4 KiB"));
+        }
+        self.check_budget()?;
+        Ok(self.scratch.patterns.compile(source, options))
     }
 
     pub fn is_match(&mut self, pattern: &Pattern, subject: &[u8]) -> Result<bool, Fault> {

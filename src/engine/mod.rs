@@ -8,6 +8,7 @@
 mod bindings;
 mod budget;
 mod chain;
+mod choices;
 mod condition;
 mod decision;
 mod driver;
@@ -29,6 +30,7 @@ mod trace;
 
 pub use self::bindings::Bindings;
 pub use self::chain::chain;
+pub use self::choices::{Choices, filings_of};
 pub use self::condition::{Condition, Conditions, Order, Relation, Test};
 pub use self::decision::{Decision, NamedUpstream, Outcome};
 pub use self::driver::{Driver, Responded, RuleSet};

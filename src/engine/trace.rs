@@ -4,6 +4,7 @@ use super::{Captures, Span};
 
 /// Keeps a looping rule file from filling memory.
 const MAX_STEPS: usize = 250_000;
+const CONCEALED: &str = "***";
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Step {
@@ -74,6 +75,30 @@ impl Trace {
             ..MAX_STEPS => self.steps.push(step),
             MAX_STEPS => self.steps.push(Step::note(None, "the trace is cut off here")),
             _ => {}
+        }
+    }
+
+    /// Overwrites each secret wherever the steps so far show it.
+    pub(super) fn conceal(&mut self, mut secrets: Vec<Vec<u8>>) {
+        secrets.retain(|secret| !secret.is_empty());
+        secrets.sort_unstable_by_key(|secret| std::cmp::Reverse(secret.len()));
+        let secrets: Vec<String> = secrets.iter().map(|secret| shown(secret)).collect();
+        for step in &mut self.steps {
+            let (text, groups) = match step {
+                Step::Pattern { subject: text, groups, .. } | Step::Condition { input: text, groups, .. } => {
+                    (text, &mut groups[..])
+                }
+                Step::Url { url: text } | Step::Note { text, .. } => (text, &mut [][..]),
+                Step::Applied { .. } => continue,
+            };
+            for secret in &secrets {
+                if text.contains(secret) {
+                    // A group may have caught only a part of it.
+                    let parts = groups.iter_mut().filter(|group| !group.is_empty() && secret.contains(&**group));
+                    parts.for_each(|group| *group = CONCEALED.into());
+                    groups.iter_mut().chain([&mut *text]).for_each(|it| *it = it.replace(secret, CONCEALED));
+                }
+            }
         }
     }
 }

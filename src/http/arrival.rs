@@ -102,6 +102,11 @@ impl Arrival {
     }
 }
 
+/// `10.0.0.0/8`, or one address.
+pub fn parse_network(text: &str) -> Option<IpNet> {
+    text.parse().ok().or_else(|| text.parse::<IpAddr>().ok().map(IpNet::from))
+}
+
 /// An address as balancers write it: alone, or with a port.
 fn parse_address(text: &[u8]) -> Option<IpAddr> {
     let text = std::str::from_utf8(text).ok()?;

@@ -220,6 +220,18 @@ impl Headers {
         pairs.filter_map(|pair| split_once(pair.trim_ascii(), b'='))
     }
 
+    /// Deletes the cookies of that name. The others are left on one line.
+    pub fn remove_cookie(&mut self, name: &[u8], spare: &mut Vec<u8>) {
+        spare.clear();
+        for pair in self.all(b"cookie").flat_map(|line| line.split(|&byte| byte == b';')).map(<[u8]>::trim_ascii) {
+            if !pair.is_empty() && split_once(pair, b'=').map_or(pair, |(own, _)| own) != name {
+                spare.extend_from_slice(if spare.is_empty() { b"" } else { b"; " });
+                spare.extend_from_slice(pair);
+            }
+        }
+        if spare.is_empty() { self.remove(b"Cookie") } else { self.set(b"Cookie", spare) }
+    }
+
     /// Whether `Connection` lists the option.
     #[inline]
     pub fn has_connection_option(&self, option: &[u8]) -> bool {

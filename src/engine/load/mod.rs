@@ -15,6 +15,7 @@ use foldhash::HashMap;
 pub use self::decode::{Decoded, Encoding, decode, read_file};
 pub use self::diagnostic::{Diagnostic, Severity};
 pub use self::source::{Source, Sources, Span};
+use super::pattern::PatternError;
 use super::{Pattern, PatternOptions};
 
 /// The settings that change what rule files mean or whether they load.
@@ -108,17 +109,17 @@ impl<'a> Loader<'a> {
     }
 
     pub fn pattern(&mut self, source: &[u8], options: PatternOptions, span: Span) -> Option<Pattern> {
+        let invalid = |cause| format!("the pattern `{}` is invalid: {cause}", String::from_utf8_lossy(source));
+        self.try_pattern(source, options).map_err(|cause| self.error(span, invalid(cause))).ok()
+    }
+
+    /// As `pattern`, for a caller that words the error itself.
+    pub fn try_pattern(&mut self, source: &[u8], options: PatternOptions) -> Result<Pattern, PatternError> {
         let key = (Box::from(source), options);
         if let Some(pattern) = self.patterns.get(&key) {
-            return Some(pattern.clone());
+            return Ok(pattern.clone());
         }
-        match Pattern::new(source, options) {
-            Ok(pattern) => Some(self.patterns.entry(key).or_insert(pattern).clone()),
-            Err(cause) => {
-                self.error(span, format!("the pattern `{}` is invalid: {cause}", String::from_utf8_lossy(source)));
-                None
-            }
-        }
+        Ok(self.patterns.entry(key).or_insert(Pattern::new(source, options)?).clone())
     }
 
     pub fn error(&mut self, span: impl Into<Option<Span>>, message: impl Into<String>) -> &mut Diagnostic {

@@ -94,6 +94,20 @@ impl Sources {
         source
     }
 
+    /// Overwrites secrets, all in one source, with `*`. Lengths and lines stay, so spans hold.
+    /// Whoever is reading that source keeps its true text.
+    pub fn mask(&mut self, secrets: impl IntoIterator<Item = Span>) {
+        let mut secrets = secrets.into_iter().peekable();
+        let Some(source) = secrets.peek().map(|first| &mut self.0[first.source as usize]) else { return };
+        let mut bytes = source.text.clone().into_bytes();
+        for secret in secrets {
+            bytes[secret.range()].iter_mut().filter(|byte| !byte.is_ascii_whitespace()).for_each(|byte| *byte = b'*');
+        }
+        let text = String::from_utf8(bytes).expect("spans start and end between characters");
+        *source =
+            Arc::new(Source { text, path: source.path.clone(), line_starts: source.line_starts.clone(), ..**source });
+    }
+
     pub fn iter(&self) -> impl ExactSizeIterator<Item = &Arc<Source>> {
         self.0.iter()
     }

@@ -30,6 +30,8 @@ use super::index::Requirement;
 const MAX_LENGTH: usize = 256 * 1024;
 /// The most patterns that one worker keeps search state for.
 const MAX_CACHES: usize = 16 * 1024;
+/// The most patterns built from requests that one worker keeps compiled.
+const MAX_BUILT: usize = 256;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Syntax {
@@ -124,12 +126,40 @@ impl Groups {
 pub struct PatternCaches {
     engines: EngineCaches,
     repaired: Vec<u8>,
+    /// The patterns that were lately built from requests, by their source.
+    built: HashMap<Box<[u8]>, Pattern>,
+}
+
+impl PatternCaches {
+    pub fn compile(&mut self, source: &[u8], options: PatternOptions) -> Option<Pattern> {
+        if let Some(pattern) = self.built.get(source).filter(|pattern| pattern.0.options == options) {
+            return Some(pattern.clone());
+        }
+        let pattern = Pattern::new(source, options).ok()?;
+        // Clients choose these, so their search state goes with them.
+        if self.built.len() == MAX_BUILT {
+            self.built.drain().for_each(|(_, old)| self.engines.forget(&old));
+        }
+        if let Some(old) = self.built.insert(source.into(), pattern.clone()) {
+            self.engines.forget(&old);
+        }
+        Some(pattern)
+    }
 }
 
 #[derive(Default)]
 struct EngineCaches {
     automata: HashMap<(u64, Alphabet), Box<meta::Cache>>,
     backtrackers: HashMap<(u64, bool), pcre2::bytes::CaptureLocations>,
+}
+
+impl EngineCaches {
+    fn forget(&mut self, pattern: &Pattern) {
+        for (alphabet, variant) in [(Alphabet::Bytes, false), (Alphabet::Unicode, true)] {
+            self.automata.remove(&(pattern.0.id, alphabet));
+            self.backtrackers.remove(&(pattern.0.id, variant));
+        }
+    }
 }
 
 /// A subject made ready for one pattern.
