@@ -135,7 +135,9 @@ impl Builder<'_> {
             ..RuleOptions::default()
         };
         let listeners = settings.listeners.iter().map(|listener| (listener.tls, listener.address.0.port()));
-        let surroundings = Surroundings { listeners: listeners.collect() };
+        let own_pool = settings.pools.iter().filter(|(name, ..)| site.pool.as_ref() == Some(name));
+        let upstreams = own_pool.flat_map(|(.., pool)| &pool.members.0).map(|member| member.url.to_string());
+        let surroundings = Surroundings { listeners: listeners.collect(), upstreams: upstreams.collect() };
         let each = site.rules.0.iter().cloned().chain([policy]);
         let each: Vec<_> = each.map(|options| RuleOptions { surroundings: surroundings.clone(), ..options }).collect();
         self.files.extend(each.iter().filter_map(|options| Some(options.base.join(options.rules.as_ref()?))));

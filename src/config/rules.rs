@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use crate::dialect::{Dialect, Surroundings};
+use crate::dialect::{Dialect, PathMap, Surroundings, TykOptions, load_maps};
 use crate::engine::load::{Report, Severity};
 use crate::engine::{ConnectTo, HostPattern, LoadOptions, Loader, RuleSet, Rules, UpstreamPolicy, chain};
 
@@ -20,6 +20,10 @@ pub struct RuleOptions {
     #[arg(long, value_name = "NAME", requires = "rules")]
     pub dialect: Option<Dialect>,
 
+    /// Send paths under /FROM to /TO, and map Location back. It applies after --rules. Repeatable
+    #[arg(long, value_name = "/FROM=/TO")]
+    pub map: Vec<PathMap>,
+
     /// A local copy of the site's files, for rules that test whether a file exists
     #[arg(long, value_name = "DIR")]
     pub document_root: Option<PathBuf>,
@@ -27,6 +31,18 @@ pub struct RuleOptions {
     /// Tyk session objects by token, as one JSON object
     #[arg(long, value_name = "FILE")]
     pub sessions: Option<PathBuf>,
+
+    /// Tyk's enable_path_prefix_matching: an endpoint's path must start the request's
+    #[arg(long)]
+    pub tyk_path_prefix_matching: bool,
+
+    /// Tyk's enable_path_suffix_matching: an endpoint's path must end the request's
+    #[arg(long)]
+    pub tyk_path_suffix_matching: bool,
+
+    /// Tyk's enable_strict_routes: the listen path /app does not take /apple
+    #[arg(long)]
+    pub tyk_strict_routes: bool,
 
     /// Ignore a feature that rerail refuses, because the upstream still enforces it. Repeatable
     #[arg(long, value_name = "NAME")]
@@ -84,10 +100,21 @@ impl RuleOptions {
         };
         let mut loader = Loader::new(&options);
         std::mem::swap(&mut loader.report, report);
-        let sets = Vec::from_iter(self.rules.as_ref().map(|path| {
+        let tyk = TykOptions {
+            path_prefix_matching: self.tyk_path_prefix_matching,
+            path_suffix_matching: self.tyk_path_suffix_matching,
+            strict_routes: self.tyk_strict_routes,
+        };
+        let mut sets = Vec::from_iter(self.rules.as_ref().map(|path| {
             let path = loader.resolve(path);
-            self.dialect.or_else(|| Dialect::detect(&path, &mut loader))?.load(&path, &self.surroundings, &mut loader)
+            self.dialect.or_else(|| Dialect::detect(&path, &mut loader))?.load(
+                &path,
+                &self.surroundings,
+                tyk,
+                &mut loader,
+            )
         }));
+        sets.extend(load_maps(&self.map, &self.surroundings, &mut loader).map(|maps| Some(Box::new(maps) as _)));
         *report = loader.report;
         sets
     }

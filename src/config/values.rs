@@ -2,7 +2,7 @@
 
 use std::fmt;
 use std::marker::PhantomData;
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
 use std::str::FromStr;
 use std::time::Duration;
 
@@ -10,7 +10,9 @@ use ipnet::IpNet;
 use serde::de::value::{MapAccessDeserializer, SeqAccessDeserializer};
 use serde::de::{Deserialize, Deserializer, Error, MapAccess, SeqAccess, Visitor};
 
+use crate::dialect::PathMap;
 use crate::engine::{ConnectTo, HostPattern};
+use crate::http::arrival::parse_network;
 use crate::proxy::upstream::UpstreamUrl;
 use crate::runtime::cores::CoreList;
 
@@ -48,8 +50,7 @@ impl FromStr for Network {
     type Err = &'static str;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
-        let network = text.parse().ok().or_else(|| text.parse::<IpAddr>().ok().map(IpNet::from));
-        network.map(Self).ok_or("expected an address or a network, such as 10.0.0.0/8")
+        parse_network(text).map(Self).ok_or("expected an address or a network, such as 10.0.0.0/8")
     }
 }
 
@@ -80,7 +81,17 @@ macro_rules! deserialize_from_text {
     )*};
 }
 
-deserialize_from_text!(Period, ByteCount, Network, ListenAddress, CoreList, UpstreamUrl, HostPattern, ConnectTo);
+deserialize_from_text!(
+    Period,
+    ByteCount,
+    Network,
+    ListenAddress,
+    CoreList,
+    UpstreamUrl,
+    HostPattern,
+    ConnectTo,
+    PathMap
+);
 
 /// A table, or a string that stands for the table with only its main key.
 /// Unlike an untagged enum, this keeps the place and cause of an error inside the table.

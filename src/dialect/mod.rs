@@ -4,11 +4,15 @@ mod apache;
 mod common;
 mod csv;
 mod iis;
+mod ping;
 mod sap;
 mod tomcat;
+mod tyk;
 
 use std::path::Path;
 
+pub use self::ping::{PathMap, load_maps};
+pub use self::tyk::TykOptions;
 use crate::engine::{Loader, RuleSet};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum, serde::Deserialize)]
@@ -20,6 +24,10 @@ pub enum Dialect {
     Tomcat,
     /// SAP Web Dispatcher and ICM action files
     Sap,
+    /// PingGateway: a route, a folder of routes, or config.json
+    Ping,
+    /// Tyk API definitions, Classic or OAS: a file or a folder
+    Tyk,
     /// IIS URL Rewrite: web.config, a site's folder, or applicationHost.config
     Iis,
     /// A redirect list from a spreadsheet: source, target and status
@@ -31,6 +39,8 @@ pub enum Dialect {
 pub struct Surroundings {
     /// Whether each listener is for TLS, and its port.
     pub listeners: Vec<(bool, u16)>,
+    /// The URLs of the default upstreams.
+    pub upstreams: Vec<String>,
 }
 
 impl Dialect {
@@ -44,11 +54,19 @@ impl Dialect {
     }
 
     /// Reads a file or folder. The result is of no use if `loader` has been given an error.
-    pub fn load(self, path: &Path, surroundings: &Surroundings, loader: &mut Loader) -> Option<Box<dyn RuleSet>> {
+    pub fn load(
+        self,
+        path: &Path,
+        surroundings: &Surroundings,
+        tyk: TykOptions,
+        loader: &mut Loader,
+    ) -> Option<Box<dyn RuleSet>> {
         Some(match self {
             Self::Apache => Box::new(apache::load(path, loader)?),
             Self::Tomcat => Box::new(tomcat::load(path, loader)?),
             Self::Sap => Box::new(sap::load(path, surroundings, loader)?),
+            Self::Ping => Box::new(ping::load(path, surroundings, loader)?),
+            Self::Tyk => Box::new(tyk::load(path, tyk, loader)?),
             Self::Iis => Box::new(iis::load(path, loader)?),
             Self::Csv => Box::new(csv::load(path, loader)?),
         })

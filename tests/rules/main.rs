@@ -4,6 +4,8 @@ mod apache;
 mod conformance;
 mod csv;
 mod iis;
+mod ping;
 mod sap;
 mod support;
 mod tomcat;
+mod tyk;

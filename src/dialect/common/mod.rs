@@ -1,6 +1,8 @@
 //! What several dialects took over from one another, mostly from Apache's mod_rewrite.
 
 pub mod clock;
+pub mod document;
+pub mod encoding;
 pub mod flags;
 pub mod template;
 pub mod upstream;

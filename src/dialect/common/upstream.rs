@@ -11,14 +11,18 @@ pub fn warn_if_client_chooses_host<V: Variable>(
     loader: &mut Loader,
 ) {
     if authority_references(url).any(is_from_client) {
-        loader.warn("client-chooses-upstream", span, "the upstream's host or port can come from the request").help(
-            "such requests get 403 unless `--allow-upstream HOST` covers the host; or write the host in the rule",
-        );
+        warn_of_client_host(span, loader);
     }
 }
 
+pub fn warn_of_client_host(span: Span, loader: &mut Loader) {
+    loader
+        .warn("client-chooses-upstream", span, "the upstream's host or port can come from the request")
+        .help("such requests get 403 unless `--allow-upstream HOST` covers the host; or write the host in the rule");
+}
+
 /// The parts between a written `://` and the next written `/`, `?` or `#`.
-fn authority_references<V: Variable>(url: &Template<V>) -> impl Iterator<Item = &Part<V>> {
+pub fn authority_references<V: Variable>(url: &Template<V>) -> impl Iterator<Item = &Part<V>> {
     let delimiter = |text: &[u8]| memchr::memchr3(b'/', b'?', b'#', text);
     let delimited = move |part: &Part<V>| matches!(part, Part::Text(text) if delimiter(text).is_some());
     let mut parts = url.parts().iter().skip_while(move |part| !delimited(part));

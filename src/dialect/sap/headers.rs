@@ -5,8 +5,8 @@ use std::mem::swap;
 use super::Var;
 use super::driver::Run;
 use crate::engine::{Evaluator, Fault, Origin, Pattern, Step, Template, Text, Tracer};
+use crate::http::MAX_HEAD;
 use crate::http::headers::is_control;
-use crate::http::{MAX_HEAD, split_once};
 
 #[derive(Debug)]
 pub struct HeaderEdit {
@@ -65,7 +65,9 @@ impl HeaderEdit {
                         return Ok(false);
                     }
                 }
-                Change::RemoveCookie(cookie) => self.remove_cookie(cookie, value.piece(Origin::CLIENT), run),
+                Change::RemoveCookie(cookie) => {
+                    run.edited().remove_cookie(cookie.as_bytes(), value.piece(Origin::CLIENT))
+                }
             }
             evaluator.record(|| {
                 let mut now = Vec::new();
@@ -99,16 +101,5 @@ impl HeaderEdit {
             }
             Ok(fired)
         })
-    }
-
-    fn remove_cookie(&self, cookie: &str, kept: &mut Vec<u8>, run: &mut Run) {
-        let (headers, name) = (run.edited(), self.name.as_bytes());
-        for pair in headers.all(name).flat_map(|line| line.split(|&byte| byte == b';')).map(<[u8]>::trim_ascii) {
-            if !pair.is_empty() && split_once(pair, b'=').map_or(pair, |(name, _)| name) != cookie.as_bytes() {
-                kept.extend_from_slice(if kept.is_empty() { b"" } else { b"; " });
-                kept.extend_from_slice(pair);
-            }
-        }
-        if kept.is_empty() { headers.remove(name) } else { headers.set(name, kept) }
     }
 }

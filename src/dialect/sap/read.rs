@@ -1,10 +1,7 @@
 //! Turns an action file's outline into blocks of rules.
 
 use std::cmp::Ordering;
-use std::net::IpAddr;
 use std::path::Path;
-
-use ipnet::IpNet;
 
 use super::action::Action;
 use super::headers::Change;
@@ -19,6 +16,7 @@ use crate::engine::{
     Condition, Conditions, Flow, Group, Loader, Order, Part, Pattern, PatternOptions, Relation, Rule, RuleList, Source,
     Span, Syntax, Template, Test, Then,
 };
+use crate::http::arrival::parse_network;
 use crate::http::url::scheme_name;
 
 const OPERATORS: [&str; 11] =
@@ -274,10 +272,6 @@ impl Reader<'_, '_> {
         }
         variable
     }
-}
-
-pub fn parse_network(text: &str) -> Option<IpNet> {
-    text.parse().ok().or_else(|| text.parse::<IpAddr>().ok().map(IpNet::from))
 }
 
 fn numbers_or_bytes(left: &[u8], right: &[u8]) -> Ordering {

@@ -5,10 +5,9 @@ use std::net::IpAddr;
 use ipnet::IpNet;
 
 use super::driver::{Phase, Run};
-use super::read::parse_network;
 use crate::dialect::common::clock::TimePart;
 use crate::engine::{Evaluator, Fault, Group, Origin, Part, Scope, Template, Text, Tracer, Variable};
-use crate::http::arrival::push_address;
+use crate::http::arrival::{parse_network, push_address};
 use crate::http::escape::{unescape, unescape_form};
 use crate::http::url::{Authority, query_pairs, scheme_name};
 use crate::http::{Headers, push_number, split_once};

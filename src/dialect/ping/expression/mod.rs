@@ -1,0 +1,117 @@
+//! The expression language: `${...}` parts in a string, parsed once at load.
+
+mod evaluate;
+mod filing;
+mod functions;
+mod parse;
+mod tokens;
+mod value;
+
+pub use self::evaluate::{Context, Exchange};
+pub use self::filing::Subjects;
+use self::functions::Function;
+pub use self::parse::{Names, Stage, parse};
+pub use self::value::{Arena, Kind, Memory, Value};
+use crate::engine::Pattern;
+
+#[derive(Clone, Debug)]
+pub enum Expr {
+    Value(Value),
+    Field(Field),
+    /// The parts of a string, joined as text.
+    Join(Vec<Expr>),
+    /// `a.b` and `a[b]`.
+    Member(Box<[Expr; 2]>),
+    /// With its pattern, if it takes one and that is constant.
+    Call(Function, Vec<Expr>, Option<Pattern>),
+    Unary(Unary, Box<Expr>),
+    Binary(Binary, Box<[Expr; 2]>),
+    All(Vec<Expr>),
+    Any(Vec<Expr>),
+    Choose(Box<[Expr; 3]>),
+}
+
+#[derive(Clone, Copy, Debug)]
+pub enum Unary {
+    Not,
+    Empty,
+    Minus,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Binary {
+    Compare(crate::engine::Relation),
+    NotEqual,
+    Add,
+    Subtract,
+    Multiply,
+    Divide,
+    Remainder,
+}
+
+/// What an expression can read of an exchange.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Field {
+    Method,
+    Uri { original: bool, part: UriPart },
+    Collection(Collection),
+    Status,
+    RemoteAddress,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum UriPart {
+    Whole,
+    Scheme,
+    Host,
+    Port,
+    Path,
+    RawPath,
+    Query,
+    RawQuery,
+}
+
+/// Maps from a name to a list.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Collection {
+    RequestHeaders,
+    ResponseHeaders,
+    Parameters,
+    Cookies,
+}
+
+impl Expr {
+    /// Whether the client can have written the start of its text, or a part that follows a written `://`
+    /// with no `/` between. Choosing among written values does not count.
+    pub fn lets_client_choose_host(&self, constants: &Arena) -> bool {
+        let Self::Join(parts) = self else {
+            return match self {
+                Self::Choose(parts) => parts[1..].iter().any(|part| part.lets_client_choose_host(constants)),
+                _ => self.holds_client_text(),
+            };
+        };
+        let slashes = |part: &Self| match part {
+            Self::Value(value) => constants.text_of(*value).iter().filter(|&&byte| byte == b'/').count(),
+            Self::Field(Field::Uri { part: UriPart::Path | UriPart::RawPath, .. }) => 3,
+            _ => 0,
+        };
+        let mut seen = 0;
+        let is_before_path = |part: &&Self| {
+            seen += slashes(part);
+            seen < 3
+        };
+        parts.iter().take_while(is_before_path).any(Self::holds_client_text)
+    }
+
+    fn holds_client_text(&self) -> bool {
+        match self {
+            Self::Field(field) => !matches!(field, Field::Uri { part: UriPart::Scheme, .. }),
+            Self::Value(_) | Self::All(_) | Self::Any(_) => false,
+            Self::Member(parts) => parts[0].holds_client_text(),
+            Self::Join(parts) | Self::Call(_, parts, _) => parts.iter().any(Self::holds_client_text),
+            Self::Unary(_, operand) => operand.holds_client_text(),
+            Self::Binary(_, parts) => parts.iter().any(Self::holds_client_text),
+            Self::Choose(parts) => parts[1..].iter().any(Self::holds_client_text),
+        }
+    }
+}

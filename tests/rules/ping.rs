@@ -1,0 +1,4 @@
+#[test]
+fn conformance() {
+    crate::conformance::run_cases("ping", 110);
+}
