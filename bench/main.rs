@@ -1,17 +1,29 @@
 //! Micro-benchmarks. `cargo bench` runs them all; `cargo bench -- NAME...` runs some.
 
 mod csv;
+mod flatness;
 mod iis;
 mod parsing;
+mod ping;
+mod sap;
 mod scaling;
 mod support;
 mod trie;
+mod tyk;
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
-const BENCHMARKS: &[(&str, fn())] =
-    &[("parsing", parsing::run), ("trie", trie::run), ("scaling", scaling::run), ("iis", iis::run), ("csv", csv::run)];
+const BENCHMARKS: &[(&str, fn())] = &[
+    ("parsing", parsing::run),
+    ("trie", trie::run),
+    ("scaling", scaling::run),
+    ("iis", iis::run),
+    ("csv", csv::run),
+    ("sap", sap::run),
+    ("ping", ping::run),
+    ("tyk", tyk::run),
+];
 
 fn main() {
     let wanted: Vec<String> = std::env::args().skip(1).filter(|word| !word.starts_with('-')).collect();
