@@ -21,7 +21,7 @@ pub mod internals {
     pub use crate::config::{Loaded, RuleOptions};
     pub use crate::dialect::Dialect;
     pub use crate::engine::index::{Portable, PrefixTrie, Vector};
-    pub use crate::engine::{Decision, Outcome, Rules, Scratch, Trace};
+    pub use crate::engine::{Decision, Outcome, Responded, Rules, Scratch, Trace};
     pub use crate::http::{Request, Response};
     pub use crate::workbench::cases::{CaseFile, Given};
     pub use crate::workbench::simulation::Simulator;

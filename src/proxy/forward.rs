@@ -113,6 +113,8 @@ impl<'a, C: Client> Exchange<'a, C> {
             let declared = match incoming {
                 _ if response.status == 204 => Framing::None,
                 Framing::None if has_body => Framing::Length(0),
+                // Rules that would edit the body take away a length that would then be wrong.
+                Framing::None if response.headers.first(b"Content-Length").is_none() => Framing::None,
                 Framing::None => head.framing,
                 framing => framing,
             };

@@ -1,6 +1,7 @@
 //! The real binary, on loopback.
 
 mod admin;
+mod body_rules;
 mod config;
 mod http1;
 mod http2;

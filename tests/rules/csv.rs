@@ -27,9 +27,11 @@ fn every_way_of_saving_the_sheet_gives_the_same_result() {
         "Redirect To;Redirect From;Status;HTTP status\n/b;/café;done;302\n/f;\"/c,d;e\";open;\n",
         "source,destination,code\n/café,/b,302\nsource,destination,code\n\"/c,d;e\",/f,\n/caf%C3%A9,/b,302\n",
     ];
+    let stray_byte = [b"# \xff\n", plain.as_bytes()].concat();
+    let decomposed = plain.replace('é', "e\u{301}").into_bytes();
     let utf16 = format!("\u{feff}{plain}").encode_utf16().flat_map(u16::to_le_bytes).collect();
     let windows_1252 = plain.chars().map(|letter| letter as u8).collect();
-    for bytes in texts.map(Vec::from).into_iter().chain([utf16, windows_1252]) {
+    for bytes in texts.map(Vec::from).into_iter().chain([utf16, windows_1252, stray_byte, decomposed]) {
         let (site, shown) = (site(&bytes), bytes.escape_ascii());
         assert_eq!(site.diagnostics(), "", "{shown}");
         assert_eq!(
@@ -37,6 +39,13 @@ fn every_way_of_saving_the_sheet_gives_the_same_result() {
             ["302 /b", "301 /f"],
             "{shown}"
         );
+    }
+}
+
+#[test]
+fn another_code_page_is_refused_and_not_misread() {
+    for cell in [&b"/\xed\xee\xe2\xee\xf1\xf2\xe8"[..], b"/men\xa8\xb9"] {
+        assert!(site([cell, b",/b"].concat()).diagnostics().contains("neither Unicode nor Windows-1252"));
     }
 }
 

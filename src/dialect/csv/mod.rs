@@ -1,18 +1,20 @@
 //! A redirect list, as it comes out of a spreadsheet: source, target and status.
 
 mod chains;
+mod code_page;
 mod columns;
 mod key;
 mod read;
 mod records;
 
 use std::ops::Range;
+use std::sync::Arc;
 
 pub use self::columns::is_redirect_list;
 use self::key::HostNumber;
 pub use self::read::load;
 use crate::engine::index::{ByteMap, PrefixTrie};
-use crate::engine::{Decision, Driver, Evaluator, Fault, Span, Step, Tracer};
+use crate::engine::{Decision, Driver, Evaluator, Fault, Source, Span, Step, Tracer};
 use crate::http::Request;
 use crate::http::escape::{ByteSet, Escaper};
 
@@ -21,7 +23,8 @@ const IN_URL: ByteSet = ByteSet::PATH.with(b"%?#[]");
 
 pub struct Redirects {
     rows: Vec<Row>,
-    /// Every row's target, encoded, one after another.
+    source: Arc<Source>,
+    /// The targets that had to be encoded, one after another. The others are read from `source`.
     targets: Vec<u8>,
     hosts: ByteMap<HostNumber>,
     /// Row numbers, by the keys of their sources.
@@ -32,6 +35,7 @@ pub struct Redirects {
 struct Row {
     span: Span,
     target: Range<u32>,
+    is_verbatim: bool,
     host: HostNumber,
     status: u16,
     has_query: bool,
@@ -94,7 +98,8 @@ impl Redirects {
     }
 
     fn target(&self, row: &Row) -> &[u8] {
-        &self.targets[row.target.start as usize..row.target.end as usize]
+        let text = if row.is_verbatim { self.source.text().as_bytes() } else { &self.targets };
+        &text[row.target.start as usize..row.target.end as usize]
     }
 
     /// A source with a query comes before one without; then an exact one before the longest prefix;

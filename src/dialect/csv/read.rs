@@ -1,11 +1,14 @@
 //! Reads the rows into tables.
 
 use std::path::Path;
+use std::sync::Arc;
+
+use unicode_normalization::{UnicodeNormalization, is_nfc};
 
 use super::columns::{self, Columns, Unclear};
 use super::key::{self, HostNumber};
 use super::records::{Record, Records};
-use super::{IN_URL, Redirects, Row, Url, chains};
+use super::{IN_URL, Redirects, Row, Url, chains, code_page};
 use crate::engine::index::{ByteMap, PrefixTrie};
 use crate::engine::{Loader, Source, Span};
 use crate::http::escape::{Escaper, leading_escape};
@@ -26,6 +29,8 @@ struct Reader<'a, 'o> {
     /// For finding repeats, and for the trie.
     prefix_rows: ByteMap<u32>,
     prefixes: Vec<(Box<[u8]>, u32)>,
+    /// Sources whose accents are separate characters, as macOS writes them, in the form that keyboards give.
+    composed: Vec<(String, u32)>,
     key: Vec<u8>,
 }
 
@@ -34,16 +39,21 @@ pub fn load(path: &Path, loader: &mut Loader) -> Option<Redirects> {
     let columns = columns::find(source.text())
         .map_err(|Unclear { row, cause, help }| loader.error(source.span_of(row), cause).help(help))
         .ok()?;
+    // Room that stays unused is never touched, and so takes no memory.
+    let (rows, bytes) = (source.line_of(source.text().len()), source.text().len());
     let list = Redirects {
-        rows: Vec::new(),
+        rows: Vec::with_capacity(rows),
+        source: Arc::clone(&source),
         targets: Vec::new(),
         hosts: ByteMap::default(),
-        exact: ByteMap::default(),
+        exact: ByteMap::with_capacity(rows.min(bytes / 4), bytes),
         prefixes: PrefixTrie::new::<&[u8]>(Vec::new()),
     };
-    let (prefix_rows, prefixes, key) = Default::default();
-    let mut reader = Reader { source: &source, loader, columns, list, host_count: 0, prefix_rows, prefixes, key };
+    let (prefix_rows, prefixes, composed, key) = Default::default();
+    let mut reader =
+        Reader { source: &source, loader, columns, list, host_count: 0, prefix_rows, prefixes, composed, key };
     reader.rows();
+    reader.add_composed_sources();
     let list = Redirects { prefixes: PrefixTrie::new(reader.prefixes), ..reader.list };
     loader.report.rules.extend(list.rows.iter().map(|row| row.span));
     chains::report(&list, &source, loader);
@@ -69,12 +79,30 @@ impl Reader<'_, '_> {
         }
         if errors > MAX_ERRORS {
             self.loader.error(None, format!("{} more rows have errors", errors - MAX_ERRORS));
+        } else if errors == 0 && self.list.rows.is_empty() {
+            self.loader.warn("empty-list", self.source.span(0..0), "the list has a header and no rows");
+        }
+    }
+
+    /// They come last, so that a row of their own wins.
+    fn add_composed_sources(&mut self) {
+        for (source, number) in std::mem::take(&mut self.composed) {
+            let is_prefix = self.list.rows[number as usize].is_prefix;
+            match self.source_key(&source[..source.len() - usize::from(is_prefix)], is_prefix) {
+                Ok(_) if is_prefix => self.prefixes.push((self.key[..].into(), number)),
+                Ok(_) => _ = self.list.exact.insert(&self.key, number),
+                Err(_) => {}
+            }
         }
     }
 
     fn row(&mut self, record: &Record, span: Span) -> Result<(), Flaw> {
         let Columns { source, target, status, width, .. } = self.columns;
-        let (source, target) = (record.cell(source), record.cell(target));
+        let [Some(source), Some(target)] = [source, target].map(|at| code_page::reread(record.cell(at), self.source))
+        else {
+            return Err(("this row is neither Unicode nor Windows-1252".into(), "save the sheet as \"CSV UTF-8\""));
+        };
+        let (source, target) = (&*source, &*target);
         if record.runs_on() || source.contains('\n') || target.contains('\n') {
             return Err((
                 "this row runs on into the next".into(),
@@ -93,12 +121,16 @@ impl Reader<'_, '_> {
                 .warn("star-inside-source", span, "only a final `*` is a wildcard, so this one matches itself")
                 .help("write `%2A` if that is meant");
         }
-        let start = self.list.targets.len() as u32;
+        let start = self.list.targets.len();
         push_target(target, &mut self.list.targets)?;
-        self.insert(
-            Row { span, target: start..self.list.targets.len() as u32, host, status, has_query, is_prefix },
-            source,
-        )
+        let mut range = start..self.list.targets.len();
+        let in_file = record.written.rfind(target).filter(|_| self.list.targets[start..] == *target.as_bytes());
+        if let Some(at) = in_file {
+            self.list.targets.truncate(start);
+            range = span.range().start + at..span.range().start + at + target.len();
+        }
+        let (target, is_verbatim) = (range.start as u32..range.end as u32, in_file.is_some());
+        self.insert(Row { span, target, is_verbatim, host, status, has_query, is_prefix }, source)
     }
 
     /// Makes the source's key. Returns its host, and whether it has a query.
@@ -144,6 +176,7 @@ impl Reader<'_, '_> {
         let table = if row.is_prefix { &mut self.prefix_rows } else { &mut self.list.exact };
         let Some(&mut earlier) = table.insert(&self.key, number) else {
             self.prefixes.extend(row.is_prefix.then(|| (self.key[..].into(), number)));
+            self.composed.extend((!source.is_ascii() && !is_nfc(source)).then(|| (source.nfc().collect(), number)));
             self.list.rows.push(row);
             return Ok(());
         };
@@ -171,10 +204,9 @@ fn host_of<'a>(authority: &'a [u8], column: &str) -> Result<&'a [u8], Flaw> {
 
 /// `301`, as a spreadsheet may have dressed it up: `301.0`, `301 Moved Permanently`, `permanent`.
 fn parse_status(cell: &str, lacks_target: bool) -> Result<u16, Flaw> {
-    let (digits, rest) = cell.split_at(cell.bytes().take_while(u8::is_ascii_digit).count());
-    let is_whole = rest.strip_prefix(['.', ',']).is_none_or(|decimals| decimals.bytes().all(|digit| digit == b'0'));
-    let status = match digits.parse() {
-        Ok(status) if is_whole => status,
+    let number = cell.split([' ', '-', '(']).next().unwrap_or(cell).replace(',', ".");
+    let status = match number.parse::<f64>() {
+        Ok(status) if status.fract() == 0.0 => status as u16,
         _ if cell.is_empty() || cell.eq_ignore_ascii_case("permanent") => 301,
         _ if cell.eq_ignore_ascii_case("temporary") => 302,
         _ => 0,

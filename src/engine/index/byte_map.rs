@@ -32,6 +32,11 @@ impl<V> Entry<V> {
 }
 
 impl<V> ByteMap<V> {
+    /// Growing would for a moment hold the old and the new, so a large table is better made whole.
+    pub fn with_capacity(entries: usize, key_bytes: usize) -> Self {
+        Self { keys: Vec::with_capacity(key_bytes), table: HashTable::with_capacity(entries), ..Self::default() }
+    }
+
     pub fn is_empty(&self) -> bool {
         self.table.is_empty()
     }

@@ -71,6 +71,7 @@ fn check_reports_every_error_with_its_line_and_rule() {
         assert!(said.contains(part), "{said}");
     }
     assert!(site("<configuration><system.webserver/></configuration>").diagnostics().contains("case-sensitive"));
+    assert!(site(web_config("<ipSecurity/>")).diagnostics().contains("belongs inside `<security>`"));
 }
 
 #[test]

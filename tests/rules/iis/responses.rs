@@ -1,4 +1,4 @@
-use rerail::internals::{Decision, Given, Response, Scratch, Simulator};
+use rerail::internals::{Decision, Given, Responded, Response, Scratch, Simulator};
 
 use super::{site, web_config};
 use crate::support::{Site, given};
@@ -20,8 +20,7 @@ fn head_only(method: &str, status: u16, fields: &str) -> (bool, String) {
     let (mut decision, mut scratch, mut response) = (Decision::default(), Scratch::default(), Response::default());
     response.parse(format!("HTTP/1.1 {status} X\r\n{fields}\r\n\r\n").as_bytes()).unwrap();
     rules.decide(&request, &mut decision, &mut scratch, None);
-    let needs_body =
-        format!("{:?}", rules.respond(&request, &mut decision, &mut response, &mut scratch, None)) == "NeedsBody";
+    let needs_body = rules.respond(&request, &mut decision, &mut response, &mut scratch, None) == Responded::NeedsBody;
     let mut head = format!("{} ", response.status).into_bytes();
     response.headers.write(&mut head, |_, _| true);
     (needs_body, String::from_utf8(head).unwrap())

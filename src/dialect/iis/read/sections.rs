@@ -156,6 +156,10 @@ impl Sections<'_, '_, '_> {
                     .warn("http-errors-ignored", section.span(), "`<httpErrors>` has no effect here")
                     .help("the upstream's error responses are passed on as they are, so let it serve these pages");
             }
+            name @ ("ipSecurity" | "requestFiltering" | "authorization" | "rules" | "outboundRules") => {
+                let parent = if matches!(name, "rules" | "outboundRules") { "rewrite" } else { "security" };
+                self.reader.loader.error(section.span(), format!("`<{name}>` belongs inside `<{parent}>`"));
+            }
             other => {
                 self.refuse_miscased(&section, &["rewrite", "httpRedirect", "httpProtocol", "proxy", "security"]);
                 self.reader.loader.no_effect(other);

@@ -1,0 +1,23 @@
+//! A sheet that is not Unicode is taken for Windows-1252, as long as its URLs make sense that way.
+
+use std::borrow::Cow;
+
+use crate::engine::Source;
+use crate::engine::load::Encoding;
+
+/// What Western text holds apart from ASCII and letters.
+const USUAL_SIGNS: &str = "€£°§®©™’‘“”«»–—…´¿¡\u{a0}";
+
+/// A cell's text, or `None` if it looks like another code page misread.
+pub fn reread<'a>(cell: &'a str, source: &Source) -> Option<Cow<'a, str>> {
+    if source.encoding() == Encoding::Known || cell.is_ascii() {
+        return Some(cell.into());
+    }
+    // One stray byte elsewhere is enough to make a UTF-8 file look like this.
+    if let Ok(text) = String::from_utf8(source.original_bytes(cell).into_owned()) {
+        return Some(text.into());
+    }
+    let is_western =
+        |run: &str| run.chars().count() <= 3 && run.chars().all(|it| it.is_alphabetic() || USUAL_SIGNS.contains(it));
+    cell.split(|letter: char| letter.is_ascii()).all(is_western).then_some(cell.into())
+}
