@@ -3,6 +3,7 @@
 mod apache;
 mod common;
 mod csv;
+mod detect;
 mod iis;
 mod ping;
 mod sap;
@@ -44,15 +45,6 @@ pub struct Surroundings {
 }
 
 impl Dialect {
-    /// The dialect of a file or folder, from its name and content. If that is unclear, an error is reported.
-    pub fn detect(path: &Path, loader: &mut Loader) -> Option<Self> {
-        if path.ends_with("rewrite.config") {
-            return Some(Self::Tomcat);
-        }
-        loader.error(None, format!("cannot tell the dialect of {}", path.display())).help("name it with `--dialect`");
-        None
-    }
-
     /// Reads a file or folder. The result is of no use if `loader` has been given an error.
     pub fn load(
         self,

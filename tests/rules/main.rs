@@ -3,6 +3,7 @@
 mod apache;
 mod conformance;
 mod csv;
+mod detect;
 mod iis;
 mod ping;
 mod sap;
