@@ -109,7 +109,10 @@ class RedirectService:
             site, lines = f"https://{word(number)}.example", ["# Résumé of the project", "RewriteEngine On"]
             types = ("text/turtle", r"application/rdf\+xml", r"application/ld\+json", "text/n3", "text/csv")
             for place, media_type in enumerate(types[: 5 if number % 14 < 9 else 4]):
-                lines += [f"RewriteCond %{{HTTP_ACCEPT}} {media_type}", f"RewriteRule ^(.*)$ {site}/{place}/$1 [R=303,L]"]
+                lines += [
+                    f"RewriteCond %{{HTTP_ACCEPT}} {media_type}",
+                    f"RewriteRule ^(.*)$ {site}/{place}/$1 [R=303,L]",
+                ]
             lines += [f"RewriteRule ^docs/?$ {site}/docs [R=302,L]"] * (number % 14 < 11)
             lines.append(f"RewriteRule ^(.*)$ {site}/html/$1 [R=302,L]")
             files[f"{word(number)}/.htaccess"] = ("\r\n" if number % 10 == 0 else "\n").join(lines) + "\n"

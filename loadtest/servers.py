@@ -23,7 +23,7 @@ INSTALL = {
     "wrk": "apt-get install wrk",
     "h2load": "apt-get install nghttp2-client",
     "openssl": "apt-get install openssl",
-    "oha": "cargo install oha --locked",
+    "oha": "cargo install oha",
 }
 
 
@@ -66,7 +66,9 @@ class Place:
         """One file with a P-256 key and its certificate."""
         key, certificate = self.folder / "key.pem", self.folder / "certificate.pem"
         options = "req -x509 -nodes -newkey ec -pkeyopt ec_paramgen_curve:P-256 -subj /CN=localhost".split()
-        subprocess.run([tool("openssl"), *options, "-keyout", key, "-out", certificate], check=True, capture_output=True)
+        subprocess.run(
+            [tool("openssl"), *options, "-keyout", key, "-out", certificate], check=True, capture_output=True
+        )
         return self.write("both.pem", certificate.read_text() + key.read_text())
 
 

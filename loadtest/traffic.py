@@ -11,7 +11,7 @@ from pathlib import Path
 from servers import OTHER_CORES, pinned, tool
 
 BROWSER = {
-    "User-Agent": "Mozilla/5.0 (X11; Linux x86_64) AppleWebKit/537.36 (KHTML, like Gecko) Chrome/156.0.0.0 Safari/537.36",
+    "User-Agent": "Mozilla/5.0 (X11; Linux x86_64) AppleWebKit/537.36 (KHTML, like Gecko) Chrome/156.0 Safari/537.36",
     "Accept": "text/html,application/xhtml+xml,application/xml;q=0.9,image/avif,image/webp,*/*;q=0.8",
     "Accept-Language": "en-GB,en;q=0.9",
     "Accept-Encoding": "gzip, deflate, br, zstd",
@@ -95,7 +95,9 @@ def wrk(port: int, asks: list[Ask], load: Load, file: Path) -> Burst:
     file.write_bytes("\0".join(map(load.head, asks)).encode())
     options = f"--threads 1 --connections {load.connections} --duration {load.seconds}s --timeout 10s".split()
     script = str(Path(__file__).with_name("requests.lua"))
-    said = generate([tool("wrk"), *options, "--script", script, load.url(port), "--", str(file), str(load.upload)], load)
+    said = generate(
+        [tool("wrk"), *options, "--script", script, load.url(port), "--", str(file), str(load.upload)], load
+    )
     requests, duration, p50, p99, errors = map(float, said.rsplit("result", 1)[1].split())
     if errors or not requests:
         raise RuntimeError(f"requests failed:\n{said}")
