@@ -1,6 +1,12 @@
 //! Runs a pattern's tree on regex-automata.
 
-use regex_automata::meta;
+use std::sync::OnceLock;
+
+use foldhash::HashMap;
+use regex_automata::nfa::thompson::backtrack::{self, BoundedBacktracker};
+use regex_automata::nfa::thompson::{self, NFA};
+use regex_automata::util::primitives::NonMaxUsize;
+use regex_automata::{Input, meta};
 use regex_syntax::hir::{self, Class, ClassBytes, ClassBytesRange, Hir, Look};
 
 use super::Syntax;
@@ -9,12 +15,73 @@ use super::tree::{Node, Tree};
 /// Below this weight a pattern is sure to compile, so that can wait for its first use.
 const SURELY_FITS: u64 = 20_000;
 
+/// How many patterns a worker runs on the meta engine before it prefers their bare NFAs. See `Automata`.
+const HOT_PATTERNS: usize = 128;
+const MAX_COMPACT_STATES: usize = 128;
+const MAX_COMPACT_SUBJECT: usize = 256;
+
 /// How characters meet the subject. A UTF-8 pattern on an ASCII subject can use `Bytes`,
 /// whose automata are a fraction of the size.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Alphabet {
     Bytes,
     Unicode,
+}
+
+/// A pattern's engines, each built on first use: the index keeps most rules of a large file from ever running.
+///
+/// The meta engine is the fastest while its tables are in the processor's cache, but they are over
+/// 10 KB for each pattern. When traffic is spread over thousands of rules, fetching them costs more
+/// than searching. So past a number of patterns, a small one on a short subject runs on its bare NFA,
+/// which takes linear time too.
+#[derive(Default)]
+pub struct Automata {
+    compact: OnceLock<Option<BoundedBacktracker>>,
+    /// By `Alphabet`.
+    full: [OnceLock<Option<meta::Regex>>; 2],
+}
+
+#[derive(Default)]
+pub struct AutomatonCaches {
+    pub by_pattern: HashMap<(u64, Alphabet), Box<meta::Cache>>,
+    compact: Option<backtrack::Cache>,
+}
+
+impl Automata {
+    /// `None` if the pattern is too large.
+    #[inline]
+    pub fn search(
+        &self,
+        key @ (_, alphabet): (u64, Alphabet),
+        tree: impl Fn() -> Option<Node>,
+        input: &Input,
+        slots: &mut [Option<NonMaxUsize>],
+        caches: &mut AutomatonCaches,
+    ) -> Option<bool> {
+        let is_crowded = caches.by_pattern.len() >= HOT_PATTERNS && !caches.by_pattern.contains_key(&key);
+        if is_crowded
+            && alphabet == Alphabet::Bytes
+            && input.haystack().len() <= MAX_COMPACT_SUBJECT
+            && let Some(compact) = self.compact.get_or_init(|| build_compact(&tree()?))
+        {
+            let cache = caches.compact.get_or_insert_with(|| compact.create_cache());
+            cache.reset(compact);
+            return compact.try_search_slots(cache, input, slots).ok().map(|found| found.is_some());
+        }
+        let regex = self.full[alphabet as usize].get_or_init(|| build(&tree()?, alphabet)).as_ref()?;
+        let cache = caches.by_pattern.entry(key).or_insert_with(|| Box::new(regex.create_cache()));
+        Some(if slots.is_empty() {
+            regex.search_half_with(cache, input).is_some()
+        } else {
+            regex.search_slots_with(cache, input, slots).is_some()
+        })
+    }
+}
+
+fn build_compact(root: &Node) -> Option<BoundedBacktracker> {
+    let nfa =
+        NFA::compiler().configure(thompson::Config::new().utf8(false)).build_from_hir(&lower(root, Alphabet::Bytes));
+    BoundedBacktracker::new_from_nfa(nfa.ok().filter(|nfa| nfa.states().len() <= MAX_COMPACT_STATES)?).ok()
 }
 
 pub fn can_run(tree: &Tree, syntax: Syntax) -> bool {
@@ -41,7 +108,7 @@ fn weight(node: &Node) -> u64 {
 }
 
 /// `None` if the pattern is too large.
-pub fn build(root: &Node, alphabet: Alphabet) -> Option<meta::Regex> {
+fn build(root: &Node, alphabet: Alphabet) -> Option<meta::Regex> {
     let config = meta::Config::new().utf8_empty(alphabet == Alphabet::Unicode).pool_capacity(1);
     meta::Builder::new().configure(config).build_from_hir(&lower(root, alphabet)).ok()
 }

@@ -15,14 +15,14 @@ mod tree;
 
 use std::fmt;
 use std::ops::Range;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::{Arc, OnceLock};
 
 use foldhash::HashMap;
+use regex_automata::Input;
 use regex_automata::util::primitives::NonMaxUsize;
-use regex_automata::{Input, meta};
 
-use self::automaton::Alphabet;
+use self::automaton::{Alphabet, Automata, AutomatonCaches};
 use self::backtracker::Backtracker;
 use super::index::Requirement;
 
@@ -149,14 +149,14 @@ impl PatternCaches {
 
 #[derive(Default)]
 struct EngineCaches {
-    automata: HashMap<(u64, Alphabet), Box<meta::Cache>>,
+    automata: AutomatonCaches,
     backtrackers: HashMap<(u64, bool), pcre2::bytes::CaptureLocations>,
 }
 
 impl EngineCaches {
     fn forget(&mut self, pattern: &Pattern) {
         for (alphabet, variant) in [(Alphabet::Bytes, false), (Alphabet::Unicode, true)] {
-            self.automata.remove(&(pattern.0.id, alphabet));
+            self.automata.by_pattern.remove(&(pattern.0.id, alphabet));
             self.backtrackers.remove(&(pattern.0.id, variant));
         }
     }
@@ -185,8 +185,7 @@ struct Compiled {
 }
 
 enum Engine {
-    /// By `Alphabet`. Built on first use: the index keeps most rules of a large file from ever running.
-    Automata([OnceLock<Option<meta::Regex>>; 2]),
+    Automata(Automata),
     Backtracker(Box<Backtracker>),
 }
 
@@ -308,7 +307,7 @@ impl Pattern {
         caches: &mut EngineCaches,
     ) -> Result<bool, StepLimit> {
         let compiled = &*self.0;
-        if caches.automata.len() + caches.backtrackers.len() >= MAX_CACHES {
+        if caches.automata.by_pattern.len() + caches.backtrackers.len() >= MAX_CACHES {
             *caches = EngineCaches::default();
         }
         match &compiled.engine {
@@ -316,16 +315,9 @@ impl Pattern {
                 backtracker.search(compiled.id, subject, start, slots, &mut caches.backtrackers)
             }
             Engine::Automata(automata) => {
-                let build = || automaton::build(&parse::parse(&compiled.source, compiled.options).ok()?.root, alphabet);
-                let regex = automata[alphabet as usize].get_or_init(build).as_ref().ok_or(StepLimit)?;
-                let cache = caches.automata.entry((compiled.id, alphabet));
-                let cache = cache.or_insert_with(|| Box::new(regex.create_cache()));
-                let input = Input::new(subject).range(start..);
-                Ok(if slots.is_empty() {
-                    regex.search_half_with(cache, &input.earliest(true)).is_some()
-                } else {
-                    regex.search_slots_with(cache, &input, slots).is_some()
-                })
+                let tree = || parse::parse(&compiled.source, compiled.options).ok().map(|tree| tree.root);
+                let input = Input::new(subject).range(start..).earliest(slots.is_empty());
+                automata.search((compiled.id, alphabet), tree, &input, slots, &mut caches.automata).ok_or(StepLimit)
             }
         }
     }

@@ -3,8 +3,12 @@ use super::*;
 use crate::engine::index::Literal;
 
 fn groups(pattern: &Pattern, subject: &[u8]) -> Option<Vec<Option<Range<usize>>>> {
+    groups_with(pattern, subject, &mut PatternCaches::default())
+}
+
+fn groups_with(pattern: &Pattern, subject: &[u8], caches: &mut PatternCaches) -> Option<Vec<Option<Range<usize>>>> {
     let mut groups = Groups::default();
-    let found = pattern.find_at(subject, 0, &mut groups, &mut PatternCaches::default()).unwrap();
+    let found = pattern.find_at(subject, 0, &mut groups, caches).unwrap();
     found.then(|| (0..groups.count()).map(|group| groups.get(group)).collect())
 }
 
@@ -118,7 +122,8 @@ fn random_pattern(random: &mut fastrand::Rng, depth: u32) -> String {
 
 #[test]
 fn generated_patterns_agree_with_pcre2_and_meet_their_requirements() {
-    let (mut random, mut matches) = (fastrand::Rng::with_seed(7), 0);
+    // These caches soon hold so many patterns that the rest run on their bare NFAs.
+    let (mut random, mut matches, mut crowded) = (fastrand::Rng::with_seed(7), 0, PatternCaches::default());
     for _ in 0..1500 {
         let source = random_pattern(&mut random, 2);
         let ours = Pattern::new(source.as_bytes(), PatternOptions::new(Pcre));
@@ -132,6 +137,8 @@ fn generated_patterns_agree_with_pcre2_and_meet_their_requirements() {
                 (0..found.len()).map(|group| found.get(group).map(|it| it.start()..it.end())).collect::<Vec<_>>()
             });
             assert_eq!(groups(&ours, subject.as_bytes()), expected, "{source} on {subject}");
+            assert_eq!(groups_with(&ours, subject.as_bytes(), &mut crowded), expected, "{source} on {subject}");
+            assert_eq!(ours.is_match(subject.as_bytes(), &mut crowded), Ok(expected.is_some()));
             if expected.is_some() {
                 matches += 1;
                 let folded = subject.to_ascii_lowercase().into_bytes();
