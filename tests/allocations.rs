@@ -1,13 +1,18 @@
 //! Once warm, a proxied request and a redirect allocate nothing. The proxy runs inside this process, under a counting allocator.
 
 use std::alloc::{GlobalAlloc, Layout, System};
+use std::cell::Cell;
 use std::io::{BufRead, BufReader, Write};
 use std::net::{TcpListener, TcpStream};
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
+use rerail::internals::{Decision, Dialect, Given, Response, RuleOptions, Scratch};
+
 struct Counting;
 
 static ALLOCATIONS: AtomicU64 = AtomicU64::new(0);
+
+thread_local!(static OWN_ALLOCATIONS: Cell<u64> = const { Cell::new(0) });
 
 /// By the kernel's name for the thread, which can be read without allocating.
 fn is_worker() -> bool {
@@ -25,6 +30,7 @@ fn is_worker() -> bool {
 unsafe impl GlobalAlloc for Counting {
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
         ALLOCATIONS.fetch_add(is_worker().into(), Relaxed);
+        OWN_ALLOCATIONS.set(OWN_ALLOCATIONS.get() + 1);
         // SAFETY: the caller's promises are `System`'s requirements.
         unsafe { System.alloc(layout) }
     }
@@ -113,5 +119,36 @@ fn a_steady_state_request_allocates_nothing() {
         assert!(allocations_in(100_000..101_000) > 0, "the counter sees the worker");
         // The worker's housekeeping fills a buffer or two at its first ticks, whenever those come.
         assert!((2..12).any(|round| allocations_in(round * 100_000..round * 100_000 + 3_000) == 0), "{driver}");
+    }
+}
+
+#[test]
+fn a_warm_decision_of_the_gateway_examples_allocates_nothing() {
+    for (dialect, rules, targets) in [
+        (Dialect::Sap, "sap/actions.txt", ["/", "/gui?a=1", "/sap/admin"]),
+        (Dialect::Ping, "ping", ["/health", "/shop/cart?a=1", "/none"]),
+        (Dialect::Tyk, "tyk/apis", ["/library/books/7", "/library/books/7?year=1984", "/none"]),
+    ] {
+        let options = RuleOptions {
+            rules: Some(rules.into()),
+            dialect: Some(dialect),
+            sessions: Some("tyk/sessions.json".into()),
+            base: concat!(env!("CARGO_MANIFEST_DIR"), "/examples").into(),
+            ..RuleOptions::default()
+        };
+        let (rules, headers) = (options.load().rules.unwrap(), vec!["X-Card: example-card".to_owned()]);
+        let given = |target| Given { request: format!("GET {target}"), headers: headers.clone(), ..Given::default() };
+        let requests = targets.map(|target| given(target).parse().unwrap());
+        let (mut decision, mut scratch, mut response) = (Decision::default(), Scratch::default(), Response::default());
+        let mut allocations_in_a_round = || {
+            let before = OWN_ALLOCATIONS.get();
+            for request in requests.iter().cycle().take(60) {
+                rules.decide(request, &mut decision, &mut scratch, None);
+                response.reset(302).headers.append(b"Location", b"/store/v2/login");
+                rules.respond(request, &mut decision, &mut response, &mut scratch, None);
+            }
+            OWN_ALLOCATIONS.get() - before
+        };
+        assert!(allocations_in_a_round() > 0 && allocations_in_a_round() == 0, "{dialect:?}");
     }
 }

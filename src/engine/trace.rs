@@ -93,10 +93,9 @@ impl Trace {
             };
             for secret in &secrets {
                 if text.contains(secret) {
+                    *text = text.replace(secret, CONCEALED);
                     // A group may have caught only a part of it.
-                    let parts = groups.iter_mut().filter(|group| !group.is_empty() && secret.contains(&**group));
-                    parts.for_each(|group| *group = CONCEALED.into());
-                    groups.iter_mut().chain([&mut *text]).for_each(|it| *it = it.replace(secret, CONCEALED));
+                    groups.fill(CONCEALED.into());
                 }
             }
         }

@@ -10,3 +10,4 @@ mod sap;
 mod support;
 mod tomcat;
 mod tyk;
+mod tyk_jwt;

@@ -33,7 +33,14 @@ impl Reader<'_, '_> {
         self.depth += 1;
         let behaviour = match name.as_str() {
             "Chain" => self.chain(declaration),
-            "ReverseProxyHandler" | "ClientHandler" => Some(Behaviour::Forward),
+            "ReverseProxyHandler" | "ClientHandler" => {
+                if let Some(misplaced) = declaration.config.get("baseURI").present() {
+                    self.loader
+                        .warn("misplaced-base-uri", misplaced.span, "`baseURI` has no effect in a handler's `config`")
+                        .help("move it out, beside `type`");
+                }
+                Some(Behaviour::Forward)
+            }
             "StaticResponseHandler" => self.static_response(declaration),
             "DispatchHandler" => self.dispatch(declaration),
             "Router" | "RouterHandler" => self.router(declaration),
@@ -165,7 +172,14 @@ impl Reader<'_, '_> {
             }
         };
         match side(from).and_then(|from| Ok((from, side(to)?))) {
-            Ok((from, to)) => Some(Mapping::new(member.span, &from, &to)),
+            Ok((from, to)) => {
+                if !from.starts_with(b"/") {
+                    self.loader
+                        .warn("mapping-never-applies", member.span, "no path starts with this, so it never applies")
+                        .help("a fromPath is a literal prefix such as `/app`, and not a pattern");
+                }
+                Some(Mapping::new(member.span, &from, &to))
+            }
             Err(cause) => {
                 self.loader
                     .error(member.span, format!("the mapping of `{from}` to `{to}` is invalid: {cause}"))

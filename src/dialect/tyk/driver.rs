@@ -151,7 +151,7 @@ impl<'a> Run<'a> {
                 return Err(Stop::TooManyLoops);
             }
             evaluator.check_budget()?;
-            evaluator.record(|| Step::note(next.address.span, format!("the request loops to the API `{}`", next.name)));
+            evaluator.record(|| Step::note(next.address.span, "the request loops to this API"));
             evaluator.record(|| Step::url(self.state.url.target(), None));
             self.is_authenticated &= std::ptr::eq(api, next);
             (api, self.loops) = (next, self.loops + 1);

@@ -8,6 +8,7 @@ use serde_json::{Map, Value};
 
 use super::driver::Run;
 use super::url::{QUERY_VALUE, Url};
+use crate::dialect::common::document::names_a_credential;
 use crate::engine::index::ByteMap;
 use crate::engine::pattern::quote;
 use crate::engine::{Bindings, Evaluator, Fault, Origin, Scope, Text, Tracer, Variable};
@@ -56,13 +57,6 @@ impl Name {
             _ => false,
         }
     }
-}
-
-/// Whether a header or parameter of this name is likely to carry one.
-pub fn names_a_credential(name: &str) -> bool {
-    ["auth", "token", "key", "secret", "password", "cookie", "signature", "jwt"]
-        .iter()
-        .any(|word| name.as_bytes().windows(word.len()).any(|part| part.eq_ignore_ascii_case(word.as_bytes())))
 }
 
 /// What a template is for, which settles how values are inserted.
@@ -139,12 +133,13 @@ impl Secrets {
         self.ends.push(self.bytes.len());
     }
 
-    /// Each one as it is, and as it would stand in a URL.
+    /// Each one as it is, and as it would stand in a URL before and after decoding.
     pub fn spellings(&self) -> Vec<Vec<u8>> {
         let (mut start, mut spellings) = (0, Vec::new());
         for &end in &self.ends {
             let secret = &self.bytes[std::mem::replace(&mut start, end)..end];
             spellings.push(secret.to_vec());
+            spellings.push(secret.iter().map(|&byte| if byte == b' ' { b'+' } else { byte }).collect());
             for escaper in [QUERY_VALUE, super::url::PATH] {
                 escaper.escape(secret, spellings.push_mut(Vec::new()));
             }

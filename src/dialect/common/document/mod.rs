@@ -4,6 +4,7 @@
 //! Asking for the wrong type reports an error, which never quotes the value: it may be a secret.
 
 mod json;
+mod secrets;
 mod yaml;
 
 use std::path::{Path, PathBuf};
@@ -11,6 +12,7 @@ use std::sync::LazyLock;
 
 use foldhash::HashMap;
 
+pub use self::secrets::names_a_credential;
 use crate::engine::{Loader, Source, Span};
 
 const MAX_DEPTH: usize = 128;
@@ -42,12 +44,14 @@ pub enum Value {
 type Malformed = (Span, String);
 
 /// Reads YAML if the file's name says so, and otherwise JSON, with comments and single quotes allowed.
+/// Whatever looks like a secret is masked in the text that the loader keeps.
 pub fn parse(source: &Source, loader: &mut Loader) -> Option<Node> {
     let (format, parsed) = if has_extension(source.path(), &["yaml", "yml"]) {
         ("YAML", yaml::parse(source))
     } else {
         ("JSON", json::parse(source))
     };
+    loader.report.sources.mask(secrets::find(source, parsed.as_ref().ok()));
     parsed.map_err(|(span, cause)| loader.error(span, format!("this is not valid {format}: {cause}"))).ok()
 }
 

@@ -4,12 +4,12 @@ use std::sync::Arc;
 
 use super::Reader;
 use super::patterns::path_source;
-use crate::dialect::common::document::Node;
+use crate::dialect::common::document::{Node, names_a_credential};
 use crate::dialect::tyk::Api;
 use crate::dialect::tyk::endpoints::{Endpoint, Endpoints, Gate, HeaderEdits, Mock, STRIPPED, WHOLE};
 use crate::dialect::tyk::rewrite::{GO, Rewrite};
 use crate::dialect::tyk::triggers::{Key, Trigger, TriggerRule};
-use crate::dialect::tyk::variables::{Name, Usage, capitalised, names_a_credential};
+use crate::dialect::tyk::variables::{Name, Usage, capitalised};
 use crate::engine::{Choices, Span, filings_of};
 use crate::http::headers::is_token;
 

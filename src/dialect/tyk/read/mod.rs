@@ -4,7 +4,6 @@ mod classic;
 mod entries;
 mod oas;
 mod patterns;
-mod secrets;
 
 use std::cmp::Reverse;
 use std::path::Path;
@@ -92,9 +91,7 @@ impl Reader<'_, '_> {
 
     fn definition(&mut self, path: &Path) -> Option<Definition> {
         let source = self.loader.read(path, None)?;
-        let root = document::parse(&source, self.loader);
-        self.loader.report.sources.mask(secrets::find(&source, root.as_ref()));
-        let root = root?;
+        let root = document::parse(&source, self.loader)?;
         let classic = root.get("api_definition").present().unwrap_or(&root);
         // A gateway keeps each OAS API in two files, and the dashboard exports one with both forms.
         let oas = [&root, root.get("oas")].into_iter().find(|it| it.get(oas::EXTENSION).present().is_some());

@@ -1,19 +1,13 @@
-//! Finds the secrets in a definition, so that no excerpt of it shows them.
+//! Finds the secrets in a gateway's file, so that no excerpt of it shows them.
 
-use crate::dialect::common::document::{Node, Value as Json};
-use crate::dialect::tyk::variables::names_a_credential;
+use super::{Node, Value as Json};
 use crate::engine::{Source, Span};
 
-/// Keys, in either format, below which all text is secret.
-const KEYS: [&str; 14] = [
+/// Keys below which all text is secret, besides those that end in `secret` or `password`.
+const KEYS: [&str; 9] = [
     "jwt_source",
     "source",
-    "secret",
-    "shared_secret",
-    "sharedSecret",
-    "client_secret",
-    "clientSecret",
-    "password",
+    "passphrase",
     "config_data",
     "auth_headers",
     "proxy_url",
@@ -22,9 +16,32 @@ const KEYS: [&str; 14] = [
     "eventHandlers",
 ];
 
-/// Keys whose members, or whose items with `name` and `value`, are headers.
-const HEADER_KEYS: [&str; 6] =
-    ["global_headers", "global_response_headers", "add_headers", "headers", "request_headers", "add"];
+/// Keys whose members, or whose items with `name` and `value`, are named by the operator.
+const HEADER_KEYS: [&str; 8] = [
+    "global_headers",
+    "global_response_headers",
+    "add_headers",
+    "headers",
+    "request_headers",
+    "add",
+    "replace",
+    "properties",
+];
+
+fn ends_with_any(word: &str, endings: &[&str]) -> bool {
+    let tail = |length| &word.as_bytes()[word.len().saturating_sub(length)..];
+    endings.iter().any(|ending| tail(ending.len()).eq_ignore_ascii_case(ending.as_bytes()))
+}
+
+fn is_secret_key(key: &str) -> bool {
+    KEYS.contains(&key) || ends_with_any(key, &["secret", "password"])
+}
+
+/// Whether a header or parameter of this name is likely to carry one.
+pub fn names_a_credential(name: &str) -> bool {
+    let endings = ["auth", "authorization", "token", "key", "secret", "password", "cookie", "signature", "jwt"];
+    name.split(['-', '_', '.']).any(|word| ends_with_any(word, &endings))
+}
 
 /// `root` is `None` for a file that does not parse.
 pub fn find(source: &Source, root: Option<&Node>) -> Vec<Span> {
@@ -33,11 +50,12 @@ pub fn find(source: &Source, root: Option<&Node>) -> Vec<Span> {
         Some(root) => {
             in_tree(root, false, &mut spans);
             // The tree has lost comments, and the first of two equal keys.
-            after_keys(source, |key| KEYS.contains(&key), &mut spans);
+            after_keys(source, is_secret_key, &mut spans);
         }
-        None => after_keys(source, |key| KEYS.contains(&key) || key == "value" || names_a_credential(key), &mut spans),
+        None => after_keys(source, |key| is_secret_key(key) || key == "value" || names_a_credential(key), &mut spans),
     }
-    spans
+    let unquoted = |span: Span| source.span_of(source.text()[span.range()].trim_matches(['"', '\'']));
+    spans.into_iter().map(unquoted).collect()
 }
 
 fn in_tree(node: &Node, is_secret: bool, spans: &mut Vec<Span>) {
@@ -49,7 +67,7 @@ fn in_tree(node: &Node, is_secret: bool, spans: &mut Vec<Span>) {
         if holds_headers && child.get("name").as_text().is_some_and(names_a_credential) {
             in_tree(child.get("value"), true, spans);
         }
-        let is_credential = KEYS.contains(&child.name.as_str()) || (holds_headers && names_a_credential(&child.name));
+        let is_credential = is_secret_key(&child.name) || (holds_headers && names_a_credential(&child.name));
         in_tree(child, is_secret || is_credential, spans);
     }
 }
