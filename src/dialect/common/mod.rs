@@ -5,4 +5,5 @@ pub mod document;
 pub mod encoding;
 pub mod flags;
 pub mod template;
+pub mod tree;
 pub mod upstream;

@@ -48,9 +48,11 @@ fn deep_nesting_and_loops_are_bounded() {
         [("web.config", web_config(&format!("<rewrite>{own_source}</rewrite>"))), ("r.config", own_source.into())];
     assert!(Site::new(Dialect::Iis, "web.config", &files).diagnostics().contains("cannot name another"));
 
-    let linked = Site::new(Dialect::Iis, "s", &[("s/web.config", rules(""))]);
-    std::os::unix::fs::symlink(".", linked.options.base.join("s/again")).unwrap();
-    assert_eq!(linked.diagnostics(), "");
+    let guard = web_config(r#"<security><ipSecurity allowUnlisted="false" denyAction="NotFound"/></security>"#);
+    let linked = Site::new(Dialect::Iis, "s", &[("s/admin/web.config", guard)]);
+    std::os::unix::fs::symlink(".", linked.options.base.join("s/en")).unwrap();
+    let outcomes = ["/en/a", "/en/admin", "/en/en/admin"].map(|path| linked.outcome(&format!("GET {path}"), &[]));
+    assert_eq!(outcomes, ["forward /en/a", "404", "403"]);
 }
 
 #[test]

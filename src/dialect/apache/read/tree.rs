@@ -3,7 +3,6 @@
 use std::collections::BTreeMap;
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use foldhash::HashMap;
@@ -13,11 +12,9 @@ use super::{Overrides, Reader};
 use crate::dialect::apache::context::{ContextId, Draft, Kind};
 use crate::dialect::apache::host::{Host, Hosts};
 use crate::dialect::apache::select::Matcher;
+use crate::dialect::common::tree::{walk, warn_of_closed_folder};
 use crate::engine::Loader;
 use crate::engine::index::PrefixTrie;
-
-/// Links can make a small tree look endless.
-const MAX_FOLDERS: usize = 2_000_000;
 
 enum Found {
     File(PathBuf),
@@ -67,8 +64,7 @@ impl Reader<'_, '_> {
         let directives = match found {
             Found::File(path) => self.preprocessor.read(path, None, self.loader),
             Found::Closed(why) => {
-                let message = format!("requests below {} are answered with 403: {why}", shown(folder));
-                self.loader.warn("folder-closed", None, message);
+                warn_of_closed_folder(shown(folder), why, self.loader);
                 Vec::new()
             }
         };
@@ -85,50 +81,15 @@ impl Reader<'_, '_> {
 
 fn scan(root: &[u8], names: &[Vec<u8>], loader: &mut Loader) -> Vec<(Vec<u8>, Found)> {
     let root = Path::new(OsStr::from_bytes(if root.is_empty() { b"/" } else { root }));
-    let identity = |path: &Path| path.metadata().map(|metadata| (metadata.dev(), metadata.ino()));
     let key = |folder: &Path| folder.join("").as_os_str().as_bytes().to_vec();
     let file_in = |folder: &Path| {
         let mut paths = names.iter().map(|name| folder.join(OsStr::from_bytes(name)));
         paths.find(|path| path.exists()).map(|path| (key(folder), Found::File(path)))
     };
     let mut found: Vec<_> = root.ancestors().skip(1).filter_map(file_in).collect();
-    let above: Vec<_> =
-        root.canonicalize().iter().flat_map(|real| real.ancestors().skip(1)).flat_map(identity).collect();
-    // `trail` holds the folders that lead to the current one, and `looped` whether one of them is there twice.
-    let (mut pending, mut trail) = (vec![(root.to_owned(), 0, false)], Vec::new());
-    for _ in 0..MAX_FOLDERS {
-        let Some((folder, depth, looped)) = pending.pop() else { return found };
-        trail.truncate(depth);
-        let (own, mut children) = match identity(&folder).and_then(|own| Ok((own, subfolders(&folder)?))) {
-            Ok(listed) => listed,
-            Err(error) => {
-                found.push((key(&folder), Found::Closed(format!("the folder cannot be read: {error}"))));
-                continue;
-            }
-        };
-        // A link such as `en -> .` is meant to be used, so a loop is followed once.
-        let loops = trail.contains(&own);
-        if above.contains(&own) || (loops && looped && folder.is_symlink()) {
-            found.push((key(&folder), Found::Closed("a symbolic link there leads back to a folder above it".into())));
-            continue;
-        }
-        trail.push(own);
-        found.extend(file_in(&folder));
-        children.sort_unstable_by(|a, b| b.cmp(a));
-        pending.extend(children.into_iter().map(|child| (child, depth + 1, looped || loops)));
-    }
-    loader.error(None, format!("{} has more than {MAX_FOLDERS} folders, counting links", root.display()));
-    Vec::new()
-}
-
-fn subfolders(folder: &Path) -> std::io::Result<Vec<PathBuf>> {
-    let mut found = Vec::new();
-    for entry in folder.read_dir()? {
-        let entry = entry?;
-        let kind = entry.file_type()?;
-        if kind.is_dir() || (kind.is_symlink() && entry.path().is_dir()) {
-            found.push(entry.path());
-        }
-    }
-    Ok(found)
+    walk(root, loader, |folder, listing| match listing {
+        Ok(_) => found.extend(file_in(folder)),
+        Err(why) => found.push((key(folder), Found::Closed(why))),
+    });
+    found
 }

@@ -3,10 +3,8 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 
+use crate::dialect::common::tree::{walk, warn_of_closed_folder};
 use crate::engine::Loader;
-
-/// The deepest that folders are searched.
-const MAX_DEPTH: usize = 64;
 
 /// `relative`, written with either slash, below `folder`. A name that is not found stays as it is written.
 pub fn find_ignoring_case(folder: &Path, relative: &str) -> PathBuf {
@@ -24,52 +22,29 @@ pub fn find_ignoring_case(folder: &Path, relative: &str) -> PathBuf {
 }
 
 /// Each `web.config` below `root` with the segments of its folder's URL, outer ones first.
-pub fn web_configs(root: &Path, loader: &mut Loader) -> Vec<(Vec<String>, PathBuf)> {
-    let mut search = Search { loader, segments: Vec::new(), ancestors: Vec::new(), found: Vec::new() };
-    search.visit(root);
-    search.found
-}
-
-struct Search<'a, 'o> {
-    loader: &'a mut Loader<'o>,
-    segments: Vec<String>,
-    /// Real paths, so that a link back to one of them is not followed.
-    ancestors: Vec<PathBuf>,
-    found: Vec<(Vec<String>, PathBuf)>,
-}
-
-impl Search<'_, '_> {
-    fn visit(&mut self, folder: &Path) {
-        let listed =
-            folder.canonicalize().and_then(|real| Ok((real, fs::read_dir(folder)?.collect::<Result<Vec<_>, _>>()?)));
-        let (real, mut entries) = match listed {
-            Ok((real, _)) if self.ancestors.contains(&real) => return,
-            Ok(_) if self.segments.len() > MAX_DEPTH => {
-                self.loader.error(None, format!("{} lies more than {MAX_DEPTH} folders deep", folder.display()));
-                return;
-            }
-            Ok(listed) => listed,
-            Err(error) => {
-                self.loader.error(None, format!("cannot search {} for web.config: {error}", folder.display()));
-                return;
-            }
-        };
-        entries.sort_by_key(fs::DirEntry::file_name);
-        let mut configs = entries.iter().filter(|entry| entry.file_name().eq_ignore_ascii_case("web.config"));
-        self.found.extend(configs.next().map(|entry| (self.segments.clone(), entry.path())));
-        if let Some(second) = configs.next() {
-            self.loader
-                .error(None, format!("{} is a second web.config in its folder", second.path().display()))
-                .help("on Windows the two would be one file; delete one");
+/// A folder that cannot be searched has `None`.
+pub fn web_configs(root: &Path, loader: &mut Loader) -> Vec<(Vec<String>, Option<PathBuf>)> {
+    let mut folders = Vec::new();
+    walk(root, loader, |folder, listing| {
+        let is_config = |entry: &&fs::DirEntry| entry.file_name().eq_ignore_ascii_case("web.config");
+        let configs =
+            listing.map(|entries| entries.iter().filter(is_config).map(fs::DirEntry::path).collect::<Vec<_>>());
+        if !configs.as_ref().is_ok_and(Vec::is_empty) {
+            folders.push((folder.to_owned(), configs));
         }
-        self.ancestors.push(real);
-        for entry in entries {
-            if entry.file_type().is_ok_and(|kind| kind.is_dir() || (kind.is_symlink() && entry.path().is_dir())) {
-                self.segments.push(entry.file_name().to_string_lossy().into_owned());
-                self.visit(&entry.path());
-                self.segments.pop();
+    });
+    let vet = |(folder, configs): (PathBuf, Result<Vec<PathBuf>, String>)| {
+        match configs.as_deref() {
+            Err(why) if folder == root => _ = loader.error(None, format!("{}: {why}", root.display())),
+            Err(why) => warn_of_closed_folder(folder.display(), why, loader),
+            Ok([_, second, ..]) => {
+                let message = format!("{} is a second web.config in its folder", second.display());
+                loader.error(None, message).help("on Windows the two would be one file; delete one");
             }
+            Ok(_) => {}
         }
-        self.ancestors.pop();
-    }
+        let segments = folder.iter().skip(root.iter().count()).map(|segment| segment.to_string_lossy().into_owned());
+        (segments.collect(), configs.into_iter().flatten().next())
+    };
+    folders.into_iter().map(vet).collect()
 }

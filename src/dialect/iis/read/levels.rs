@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::schema::Shape;
 use super::sections::{Kind, Section};
 use super::xml::Element;
-use super::{File, Reader};
+use super::{BROKEN, File, Reader};
 use crate::dialect::iis::collection::Collection;
 use crate::dialect::iis::functions::folded;
 use crate::dialect::iis::guards::{AddressEntry, AddressIndex};
@@ -16,8 +16,6 @@ use crate::dialect::iis::{Header, Level, OwnRules, Prefix, Rules};
 use crate::engine::index::PrefixTrie;
 use crate::engine::{Fault, RuleList, Template};
 use crate::http::headers::is_token;
-
-const BROKEN: Fault = Fault::new(500, "the web.config of this folder did not load");
 
 pub struct Levels {
     pub levels: Vec<Level>,
@@ -77,7 +75,9 @@ impl Reader<'_, '_> {
             for (number, section) in sections {
                 self.maps = draft.level.maps.clone();
                 let read = |reader: &mut Reader| reader.section(&section, &mut draft, &mut global_rules);
-                files[number].is_broken |= !self.contain(&files[number].folder, read);
+                if !self.contain(&files[number].folder, read) {
+                    files[number].fault = Some(BROKEN);
+                }
             }
             finished.push((Arc::clone(&draft.prefix), draft.level.clone(), file));
             ancestors.push(draft);
@@ -87,11 +87,13 @@ impl Reader<'_, '_> {
         let mut broken: Option<(Arc<Prefix>, _)> = None;
         let (mut levels, mut keys) = (Vec::new(), Vec::new());
         for (prefix, level, file) in finished {
-            let own =
-                || file.map(|number| &files[number]).filter(|it| it.is_broken).map(|it| (Arc::clone(&prefix), it.span));
+            let own = || {
+                let &File { fault, span, .. } = &files[file?];
+                Some((Arc::clone(&prefix), Fault { span, ..fault? }))
+            };
             broken = broken.filter(|(folder, _)| folder.covers(&prefix.key)).or_else(own);
             keys.push((prefix.key.clone(), levels.len()));
-            levels.push(Level { fault: broken.as_ref().map(|&(_, span)| Fault { span, ..BROKEN }), ..level });
+            levels.push(Level { fault: broken.as_ref().map(|&(_, fault)| fault), ..level });
         }
         Levels { levels, level_numbers: PrefixTrie::new(keys), global_rules }
     }

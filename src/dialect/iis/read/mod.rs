@@ -14,14 +14,14 @@ mod xml;
 
 use std::collections::BTreeMap;
 use std::os::unix::ffi::OsStrExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use self::levels::Levels;
 use self::sections::Section;
 use super::collection::Collection;
 use super::{RewriteMap, Server, Sites};
-use crate::engine::{Loader, Span};
+use crate::engine::{Fault, Loader, Span};
 
 struct Reader<'a, 'o> {
     loader: &'a mut Loader<'o>,
@@ -40,8 +40,12 @@ struct File {
     sections: Vec<Section>,
     /// Its start, if it could be read.
     span: Option<Span>,
-    is_broken: bool,
+    /// What its folder answers instead, if anything.
+    fault: Option<Fault>,
 }
+
+const BROKEN: Fault = Fault::new(500, "the web.config of this folder did not load");
+const CLOSED: Fault = Fault::new(403, "this folder could not be searched for a web.config");
 
 pub fn load(path: &Path, loader: &mut Loader) -> Option<Server> {
     let is_site = path.is_dir();
@@ -71,7 +75,7 @@ impl Reader<'_, '_> {
         self.is_server = name.eq_ignore_ascii_case("applicationHost.config")
             || root.children_named("system.applicationHost").next().is_some();
         let file =
-            File { folder: Vec::new(), sections: self.sections(&root, &[]), span: Some(root.span()), is_broken: false };
+            File { folder: Vec::new(), sections: self.sections(&root, &[]), span: Some(root.span()), fault: None };
         Some((vec![file], if self.is_server { sections::sites(&root) } else { Sites::default() }))
     }
 
@@ -80,7 +84,10 @@ impl Reader<'_, '_> {
         if found.is_empty() {
             self.loader.warn("no-web-config", None, format!("there is no web.config in or below {}", root.display()));
         }
-        let read = |(folder, path): (Vec<String>, std::path::PathBuf)| {
+        let read = |(folder, path): (Vec<String>, Option<PathBuf>)| {
+            let Some(path) = path else {
+                return File { folder, sections: Vec::new(), span: None, fault: Some(CLOSED) };
+            };
             let (mut sections, mut span) = (Vec::new(), None);
             let is_whole = self.contain(&folder, |reader| {
                 if let Some(root) = reader.open(&path, None) {
@@ -88,7 +95,7 @@ impl Reader<'_, '_> {
                 }
             });
             let span = span.or_else(|| self.loader.report.diagnostics.last()?.span);
-            File { folder, sections, span, is_broken: !is_whole }
+            File { folder, sections, span, fault: (!is_whole).then_some(BROKEN) }
         };
         found.into_iter().map(read).collect()
     }
