@@ -139,3 +139,15 @@ fn the_example_does_what_it_says() {
     assert_eq!(site.outcome("GET /gui?a=1", &[]), "forward /sap/bc/gui/sap/its/webgui?a=1&sap-client=100");
     assert_eq!(site.outcome("GET /sap/admin", &["X-Forwarded-For: 192.0.2.1"]), "403");
 }
+
+#[test]
+fn what_is_probably_not_meant_is_a_warning() {
+    for (actions, name) in [
+        ("SetHeader A b [break] # why", "comment-in-value"),
+        ("RegRewriteUrl ^/a https://b.example/", "url-as-path"),
+        ("RegRewriteUrl ^/a /b [code=301]", "code-without-redirect"),
+    ] {
+        let loaded = site(actions).load();
+        assert!(loaded.rules.is_some() && loaded.diagnostics(false).contains(name), "{actions}");
+    }
+}

@@ -38,7 +38,12 @@ fn conformance() {
 
 fn generated_api(dice: &mut Dice, number: usize) -> Value {
     let entry = |dice: &mut Dice| {
-        let path = [dice.path(), format!("/{}/{{id}}", dice.word()), format!("/*/{}", dice.word()), dice.pattern("/")];
+        let path = [
+            dice.path(),
+            format!("/{}{}", dice.word(), dice.pick(&["/{id}", "/{id}/", "/{a}/{b}", "{rest}", "/{id}/b", "{a}{b}"])),
+            format!("/*/{}", dice.word()),
+            dice.pattern("/"),
+        ];
         let target = [dice.path(), format!("/{}/$1", dice.word()), "tyk://self/$1".into(), "tyk://0/$1".into()];
         json!({
             "path": path[dice.0.usize(..4)],
@@ -276,4 +281,14 @@ fn the_example_does_what_it_says() {
     );
     assert_eq!(site.outcome("GET /library/books/7?year=1984", &["X-Card: example-card"]), "forward /stacks/1984/7");
     assert_eq!(site.outcome("GET /archive/1984/7", &[]), "404");
+}
+
+#[test]
+fn a_setting_of_the_wrong_type_is_not_misread() {
+    let blocking = site(&[api(json!({"black_list": [{"path": "/a", "disabled": "false"}]}))]);
+    assert_eq!(blocking.outcome("GET /a", &[]), "403");
+    for options in [json!([]), json!({"header_matches": {"X-A": "b"}})] {
+        let said = site(&[rewriting("/", "/b", json!([{"options": options}]))]).diagnostics();
+        assert!(said.contains("must be an object"), "{said}");
+    }
 }

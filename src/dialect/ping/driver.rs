@@ -6,11 +6,11 @@
 use std::mem::take;
 
 use super::expression::{Context, Exchange, Expr, Kind, Memory};
-use super::location::{Location, server_of};
+use super::location::server_of;
 use super::mappings::{Mappings, write_path};
 use super::{BaseUri, Behaviour, Branch, Gateway, HeaderEdits, StaticResponse, Use};
 use crate::engine::{Choices, Decision, Driver, Evaluator, Fault, Origin, Outcome, Responded, Step, Text, Tracer};
-use crate::http::url::{AbsoluteUrl, scheme_name};
+use crate::http::url::AbsoluteUrl;
 use crate::http::{Headers, MAX_HEAD, Request, Response};
 
 /// A stretch of `State::history`.
@@ -45,14 +45,14 @@ pub struct State {
     /// The request as it was forwarded or answered.
     last: View,
     memory: Memory,
-    text: Text,
-    spare: Vec<u8>,
+    pub text: Text,
+    pub spare: Vec<u8>,
 }
 
-struct Run<'a> {
-    gateway: &'a Gateway,
-    request: &'a Request,
-    state: &'a mut State,
+pub struct Run<'a> {
+    pub gateway: &'a Gateway,
+    pub request: &'a Request,
+    pub state: &'a mut State,
     view: View,
 }
 
@@ -122,14 +122,19 @@ impl Run<'_> {
         self.view.exchange(self.request, &self.state.history, &self.state.headers)
     }
 
-    fn context<'c>(&'c mut self, response: Option<&'c Response>) -> Context<'c> {
+    /// The request as it was forwarded or answered.
+    pub fn as_sent(&self) -> Exchange<'_> {
+        self.state.last.exchange(self.request, &self.state.history, &self.state.headers)
+    }
+
+    pub fn context<'c>(&'c mut self, response: Option<&'c Response>) -> Context<'c> {
         let State { history, headers, memory, .. } = self.state;
         let exchange = Exchange { response, ..self.view.exchange(self.request, history, headers) };
         Context { constants: &self.gateway.constants, memory, exchange: Some(exchange) }
     }
 
     /// Runs a handler to its end. If that is an answer, it is left in `response`.
-    fn handle<T: Tracer>(
+    pub fn handle<T: Tracer>(
         &mut self,
         mut handler: usize,
         response: &mut Response,
@@ -346,91 +351,6 @@ impl Run<'_> {
                 target.extend_from_slice(query);
             }
         }
-        Ok(())
-    }
-
-    fn is_own(&self, location: &Location) -> bool {
-        let sent = self.state.last.exchange(self.request, &self.state.history, &self.state.headers);
-        let defaults = self.gateway.upstreams.iter().filter(|_| sent.base.is_empty());
-        location.is_at(sent.destination())
-            || defaults.filter_map(|url| server_of(url.as_bytes())).any(|it| location.is_at(it))
-    }
-
-    /// Returns whether every path that it made is valid.
-    fn map_back<T: Tracer>(
-        &mut self,
-        mappings: &Mappings,
-        taken: u32,
-        headers: &mut Headers,
-        evaluator: &mut Evaluator<T>,
-    ) -> bool {
-        for name in ["Location", "Content-Location"] {
-            let mut from = 0;
-            while let Some((place, value)) = headers.find_from(from, name.as_bytes()) {
-                from = place + 1;
-                let Some(location) = Location::parse(value).filter(|location| self.is_own(location)) else { continue };
-                let Some(mapping) = mappings.for_response(location.path, taken) else { continue };
-                let mapped = &mut self.state.spare;
-                crate::http::assign(mapped, location.front);
-                let is_valid = write_path(&mapping.from, &location.path[mapping.to.len()..], mapped);
-                // Without a host in front, `//` would make a host of the first segment.
-                if !is_valid || (location.front.is_empty() && mapped.starts_with(b"//")) {
-                    evaluator.record(|| {
-                        Step::note(mapping.span, format!("`{}` is not a valid {name}", mapped.escape_ascii()))
-                    });
-                    return false;
-                }
-                if mapped.len() == location.front.len() {
-                    mapped.push(b'/');
-                }
-                mapped.extend_from_slice(location.back);
-                evaluator.record(|| Step::note(mapping.span, format!("{name} is now {}", mapped.escape_ascii())));
-                headers.replace_at(place, mapped);
-            }
-        }
-        true
-    }
-
-    fn fail_response<T: Tracer>(
-        &mut self,
-        handler: Option<usize>,
-        response: &mut Response,
-        evaluator: &mut Evaluator<T>,
-    ) -> Result<(), Fault> {
-        evaluator.check_budget()?;
-        response.reset_to_error(500);
-        match handler.map(|handler| self.handle(handler, response, evaluator)).transpose()? {
-            Some(Outcome::Forward) => Err(Fault::new(500, "a failureHandler cannot forward the request a second time")),
-            _ => Ok(()),
-        }
-    }
-
-    fn rebase_location<T: Tracer>(
-        &mut self,
-        base: Option<&Expr>,
-        response: &mut Response,
-        evaluator: &mut Evaluator<T>,
-    ) -> Result<(), Fault> {
-        let Some((place, value)) = response.headers.find_from(0, b"Location") else { return Ok(()) };
-        let Some(location) = Location::parse(value) else { return Ok(()) };
-        let mut text = take(&mut self.state.text);
-        let (tls, authority) = match base {
-            Some(base) => {
-                self.context(Some(response)).write_with_origin(base, evaluator, text.clear())?;
-                server_of(text.bytes()).ok_or(Fault::new(500, "the baseURI is not an absolute HTTP URL"))?
-            }
-            None => (self.request.arrival.https, self.request.host()),
-        };
-        // An HTTP/1.0 client may have named no host.
-        if !authority.is_empty() {
-            let rebased = &mut self.state.spare;
-            rebased.clear();
-            let parts = [scheme_name(tls).as_bytes(), b"://", authority, location.path, location.back];
-            parts.into_iter().for_each(|part| rebased.extend_from_slice(part));
-            evaluator.record(|| Step::note(None, format!("Location is now {}", rebased.escape_ascii())));
-            response.headers.replace_at(place, rebased);
-        }
-        self.state.text = text;
         Ok(())
     }
 }

@@ -16,6 +16,9 @@ use crate::engine::{Choices, Loader, Scratch, Span};
 pub const MAX_DEPTH: usize = 64;
 const PREDEFINED: [&str; 3] = ["ClientHandler", "ReverseProxyHandler", "ForgeRockClientHandler"];
 
+/// A route or a binding, as `Choices` takes it.
+type FiledBranch = (Span, Branch, Vec<Filing>);
+
 /// What one file declares. Its routes inherit that.
 #[derive(Default)]
 pub struct Scope {
@@ -124,7 +127,7 @@ impl Reader<'_, '_> {
         Some(Choices::new(routes.into_iter().map(|(_, route)| route), self.loader))
     }
 
-    fn route(&mut self, path: &Path, parent: &Rc<Scope>) -> Option<(String, (Span, Branch, Vec<Filing>))> {
+    fn route(&mut self, path: &Path, parent: &Rc<Scope>) -> Option<(String, FiledBranch)> {
         let file = self.document(path)?;
         let stem = path.file_stem().unwrap_or_default().to_string_lossy().into_owned();
         if file.get("handler").present().is_none() && file.get("type").present().is_some() {
@@ -143,7 +146,7 @@ impl Reader<'_, '_> {
     }
 
     /// A route or a binding.
-    pub fn branch(&mut self, node: &Node, what: &str, scope: &Rc<Scope>) -> Option<(Span, Branch, Vec<Filing>)> {
+    pub fn branch(&mut self, node: &Node, what: &str, scope: &Rc<Scope>) -> Option<FiledBranch> {
         let written = node.get("condition").present();
         let condition = written.and_then(|written| self.condition(written, scope));
         let target = self.target(node, what, scope)?;

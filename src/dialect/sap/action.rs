@@ -214,6 +214,11 @@ impl Reader<'_, '_> {
     }
 
     fn value(&mut self, words: &[Word], has_groups: bool) -> Option<Template<Var>> {
+        if let Some(mark) = words.iter().skip(1).find(|word| word.written.starts_with('#')) {
+            self.loader
+                .warn("comment-in-value", self.span(mark), "this `#` starts no comment, and is part of the value")
+                .help("give the comment its own line, or put the whole value in quotes");
+        }
         let text = words.iter().map(|word| &*word.text).collect::<Vec<_>>().join(" ");
         self.template(&text, has_groups, self.span(words.first()?).to(self.span(words.last()?)))
     }

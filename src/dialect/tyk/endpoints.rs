@@ -2,6 +2,7 @@
 
 use super::Api;
 use super::driver::{Run, Stop};
+use super::plain_path::PlainPath;
 use super::variables::Var;
 use crate::engine::{Choices, Evaluator, Fault, Pattern, Span, Step, Template, Tracer};
 use crate::http::{MAX_HEAD, Response};
@@ -18,8 +19,16 @@ pub struct Endpoint<A> {
     /// `None` for all.
     pub method: Option<Box<str>>,
     pub path: Pattern,
+    /// The same, if it is plain enough. The plain evaluator goes without, so tests hold the two equal.
+    pub plain_path: Option<PlainPath>,
     pub subjects: &'static [usize],
     pub action: A,
+}
+
+impl<A> Endpoint<A> {
+    fn takes<T: Tracer>(&self, path: &[u8], evaluator: &mut Evaluator<T>) -> Result<bool, Fault> {
+        self.plain_path.as_ref().map_or_else(|| evaluator.is_match(&self.path, path), |plain| Ok(plain.is_match(path)))
+    }
 }
 
 pub enum Gate {
@@ -79,7 +88,7 @@ impl Run<'_> {
                 let (endpoint, method, mut matched) = (&choice.entry, run.decision.method(run.request), false);
                 if endpoint.method.as_ref().is_none_or(|own| own.as_bytes() == method) {
                     for &number in endpoint.subjects {
-                        matched = matched || evaluator.is_match(&endpoint.path, run.subject(number))?;
+                        matched = matched || endpoint.takes(run.subject(number), evaluator)?;
                     }
                 }
                 let subject = || String::from_utf8_lossy(&[method, b" ", run.subject(STRIPPED)].concat()).into_owned();

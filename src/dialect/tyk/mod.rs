@@ -4,6 +4,7 @@ mod auth;
 mod driver;
 mod endpoints;
 mod jwt;
+mod plain_path;
 mod read;
 mod rewrite;
 mod routing;

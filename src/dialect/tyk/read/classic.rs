@@ -251,10 +251,12 @@ impl Reader<'_, '_> {
         let mut triggers = Vec::new();
         for (number, trigger) in entry.get("triggers").items(self.loader).iter().enumerate() {
             let mut rules = Vec::new();
+            trigger.get("options").members(self.loader);
             for (key, location) in LOCATIONS {
                 let group = trigger.get("options").get(key);
                 let members = group.members(self.loader);
                 let written = if location == "requestBody" { std::slice::from_ref(group) } else { members };
+                written.iter().for_each(|rule| _ = rule.members(self.loader));
                 rules.extend(written.iter().map(|rule| WrittenRule {
                     span: rule.span,
                     location,

@@ -7,6 +7,7 @@ use super::patterns::path_source;
 use crate::dialect::common::document::{Node, names_a_credential};
 use crate::dialect::tyk::Api;
 use crate::dialect::tyk::endpoints::{Endpoint, Endpoints, Gate, HeaderEdits, Mock, STRIPPED, WHOLE};
+use crate::dialect::tyk::plain_path::PlainPath;
 use crate::dialect::tyk::rewrite::{GO, Rewrite};
 use crate::dialect::tyk::triggers::{Key, Trigger, TriggerRule};
 use crate::dialect::tyk::variables::{Name, Usage, capitalised};
@@ -80,8 +81,14 @@ impl Reader<'_, '_> {
     ) -> Endpoints<A> {
         let entry = |(place, parameter, action): (Place, _, _)| {
             let path = self.path_pattern(place.path, place.span, parameter, place.ignore_case)?;
+            let may_be_plain = !place.ignore_case && !self.loader.options.without_index;
+            let plain_path = PlainPath::new(path.source(), ONE_SEGMENT).filter(|_| may_be_plain);
             let filings = filings_of(&path, subjects);
-            Some((place.span, Endpoint { method: place.method.map(Box::from), path, subjects, action }, filings))
+            Some((
+                place.span,
+                Endpoint { method: place.method.map(Box::from), path, plain_path, subjects, action },
+                filings,
+            ))
         };
         let entries: Vec<_> = list.filter_map(entry).collect();
         Choices::new(entries, self.loader)

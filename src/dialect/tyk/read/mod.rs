@@ -64,7 +64,8 @@ fn is_set(node: &Node) -> bool {
         Json::Null => false,
         Json::Bool(flag) => *flag,
         Json::Number(digits) => digits.parse::<f64>().is_ok_and(|number| number > 0.0),
-        Json::Text(text) => !text.is_empty(),
+        // Tyk reads YAML 1.1, where these words are false.
+        Json::Text(text) => !["", "false", "no", "off"].iter().any(|word| text.eq_ignore_ascii_case(word)),
         Json::List(items) => items.iter().any(is_set),
         Json::Map(members) => match ["enabled", "enable", "is_enabled"].iter().find_map(|it| node.get(it).present()) {
             Some(switch) => is_set(switch),
@@ -97,7 +98,7 @@ impl Reader<'_, '_> {
         let oas = [&root, root.get("oas")].into_iter().find(|it| it.get(oas::EXTENSION).present().is_some());
         let twin = || path.with_file_name(format!("{}-oas.json", path.file_stem().unwrap_or_default().display()));
         let active = oas.map_or(classic.get("active"), |oas| oas.get(oas::EXTENSION).at("info.state.active"));
-        if matches!(active.value, Json::Bool(false)) {
+        if active.present().is_some_and(|active| !is_set(active)) {
             self.loader.report.notes.push(format!("{} is not active, and is not served", path.display()));
             return None;
         }

@@ -214,7 +214,9 @@ impl Reader<'_, '_> {
             })
         };
         for block in operations.iter().flat_map(|operation| operation.middleware.children()) {
-            if !KNOWN_MIDDLEWARE.contains(&block.name.as_str()) {
+            if KNOWN_MIDDLEWARE.contains(&block.name.as_str()) {
+                block.members(self.loader);
+            } else {
                 self.refuse_block(block, NOT_REWRITING);
             }
         }
