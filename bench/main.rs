@@ -1,5 +1,6 @@
 //! Micro-benchmarks. `cargo bench` runs them all; `cargo bench -- NAME...` runs some.
 
+mod apache;
 mod csv;
 mod flatness;
 mod iis;
@@ -18,6 +19,7 @@ const BENCHMARKS: &[(&str, fn())] = &[
     ("parsing", parsing::run),
     ("trie", trie::run),
     ("scaling", scaling::run),
+    ("apache", apache::run),
     ("iis", iis::run),
     ("csv", csv::run),
     ("sap", sap::run),

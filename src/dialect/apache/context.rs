@@ -47,9 +47,10 @@ impl IndexMut<ContextId> for Vec<Context> {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Kind {
     /// The main server or a virtual host.
+    #[default]
     Server,
     Directory,
     AccessFile,
@@ -58,6 +59,13 @@ pub enum Kind {
     Location,
     Proxy,
     If,
+}
+
+impl Kind {
+    /// The first of the kinds that are merged together with this one.
+    pub fn stage(self) -> Self {
+        if matches!(self, Self::AccessFile | Self::DirectoryMatch) { Self::Directory } else { self }
+    }
 }
 
 /// What `Options` does to the two options without which per-directory rules are forbidden.
@@ -103,7 +111,7 @@ pub struct Context {
     pub closed: Option<u16>,
     /// The slashes in its path. Folders merge in this order.
     pub depth: u16,
-    pub is_access_file: bool,
+    pub kind: Kind,
     pub span: Option<Span>,
 }
 
@@ -149,13 +157,15 @@ pub struct Draft {
     pub set_env_if: Vec<SetEnvIf>,
     /// Whether a `<RequireAll>` is being read.
     pub takes_negation: bool,
+    /// Whether a line that matches keeps clients out, because it stands in a `<RequireNone>`.
+    pub is_inverted: bool,
 }
 
 impl Draft {
     pub fn new(kind: Kind, span: Option<Span>, path: &[u8]) -> Self {
         let prefix = [path.strip_suffix(b"/").unwrap_or(path), b"/"].concat();
         let depth = memchr::memchr_iter(b'/', if kind == Kind::DirectoryMatch { path } else { &prefix }).count() as u16;
-        let context = Context { span, depth, is_access_file: kind == Kind::AccessFile, ..Context::default() };
+        let context = Context { span, depth, kind, ..Context::default() };
         let (sections, redirects, set_env_if) = Default::default();
         Self {
             kind,
@@ -168,6 +178,7 @@ impl Draft {
             redirects,
             set_env_if,
             takes_negation: false,
+            is_inverted: false,
         }
     }
 
@@ -178,7 +189,7 @@ impl Draft {
     pub fn finish(mut self, loader: &mut Loader) -> Context {
         self.context.access.iter_mut().for_each(|access| access.finish());
         Context {
-            rewriting: self.rewrite.map(|draft| Box::new(draft.finish(self.prefix, loader))),
+            rewriting: self.rewrite.map(|draft| Box::new(draft.finish(self.kind, self.prefix, loader))),
             proxying: self.proxy.map(|draft| Box::new(draft.finish(loader))),
             set_env_if: (!self.set_env_if.is_empty()).then(|| Box::new(RuleList::new(self.set_env_if, loader))),
             redirects: Selector::new(self.redirects, loader),

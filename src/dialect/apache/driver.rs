@@ -7,7 +7,7 @@ use super::context::{Context, ContextId};
 use super::host::Host;
 use super::url::{decode_path, encode_path};
 use crate::engine::index::Candidates;
-use crate::engine::{Bindings, Decision, Driver, Evaluator, Fault, Origin, Responded, Step, Text, Tracer};
+use crate::engine::{Bindings, Decision, Driver, Evaluator, Fault, Origin, Responded, Span, Step, Text, Tracer};
 use crate::http::url::{DotRules, resolve_dots, split_query};
 use crate::http::{Headers, Request, Response, assign, split_once};
 
@@ -71,6 +71,8 @@ pub struct State {
     /// Those of the rule whose conditions are being tried.
     pub pending_vary: Vec<u8>,
     pub locations: Vec<ContextId>,
+    /// The access line that was evaluated last, and so settled the matter.
+    pub access_line: Span,
     /// The file and the query as a list of rules found them.
     pub file_before: Vec<u8>,
     pub query_before: Query,
@@ -92,7 +94,10 @@ pub enum Stop {
     /// A status, and the reason that the trace gives.
     Refuse(u16, &'static str),
     /// To `State::url`.
-    Redirect(u16),
+    Redirect {
+        status: u16,
+        by_rule: bool,
+    },
     Fault(Fault),
 }
 
@@ -133,7 +138,7 @@ impl Driver for Server {
         }
         match run.serve(evaluator) {
             Ok(()) => run.forward(decision)?,
-            Err(Stop::Redirect(status)) => _ = decision.redirect(status, run.state.url.bytes()),
+            Err(Stop::Redirect { status, .. }) => _ = decision.redirect(status, run.state.url.bytes()),
             Err(Stop::Refuse(status, why)) => run.refuse(status, why, decision, evaluator)?,
             Err(Stop::Fault(fault)) => return Err(fault),
         }
@@ -272,9 +277,12 @@ impl<'a> Run<'a> {
             self.proxy_pass(evaluator)?;
         }
         if self.state.proxy.is_some() {
-            let State { file, url, .. } = &mut *self.state;
+            let State { file, url, query, proxy, .. } = &mut *self.state;
             file.clear().push(b"proxy:", Origin::INSERTED);
             file.push_range(url, 0..url.len(), Origin::WRITTEN);
+            if *proxy == Some(Proxied::Verbatim) {
+                query.write(file.piece(Origin::CLIENT));
+            }
             return Ok(());
         }
         if !rewritten {
@@ -282,9 +290,7 @@ impl<'a> Run<'a> {
         }
         let State { file, uri, spare: path, .. } = &mut *self.state;
         assign(path, if rewritten { below(file.bytes(), &self.host.root).unwrap_or(file.bytes()) } else { uri });
-        if !path.starts_with(b"/") && !path.is_empty() {
-            return Err(Stop::Refuse(400, "the rewritten URL is not a path"));
-        }
+
         if !resolve_dots(path, DotRules::USUAL) {
             return Err(Stop::Refuse(403, "the rewritten path climbs above the document root"));
         }

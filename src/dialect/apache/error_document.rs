@@ -89,10 +89,15 @@ impl Run<'_> {
         evaluator: &mut Evaluator<T>,
     ) -> Result<(), Fault> {
         self.state.error = Some(status);
+        self.state.vary.clear();
         match self.redirect_internally(evaluator).and_then(|()| self.passes(evaluator)) {
             Ok(()) => {}
             Err(Stop::Fault(fault)) => return Err(Fault { status, ..fault }),
-            Err(Stop::Refuse(..) | Stop::Redirect(_)) => {
+            Err(Stop::Redirect { status, by_rule: true }) => {
+                decision.redirect(status, self.state.url.bytes());
+                return Ok(());
+            }
+            Err(Stop::Refuse(..) | Stop::Redirect { .. }) => {
                 evaluator.record(|| Step::note(None, "the error document cannot be fetched, so the error stands"));
                 decision.refuse(status);
                 return Ok(());

@@ -131,7 +131,10 @@ fn format(mut text: &[u8], has_groups: bool) -> Parsed<Template<Var>> {
                 template.push(Part::Variable(Var::ArrivalMicroseconds));
             }
             Some(b'D' | b'l' | b'i' | b'b') => {
-                return Err(Problem::unsupported("Header", "`%D`, `%l`, `%i` and `%b` describe Apache's own workings"));
+                return Err(Problem::unsupported(
+                    "HeaderTiming",
+                    "`%D`, `%l`, `%i` and `%b` describe Apache's own workings",
+                ));
             }
             _ => return Err(Problem::about(&text[..text.len().min(2)], "is no format").help("write `%%` for a `%`")),
         }
@@ -148,11 +151,23 @@ impl Run<'_> {
         for place in 0..self.state.chain.len() {
             let Some(edits) = &self.context(place).edits else { continue };
             for edit in edits.request_headers.iter().filter(|edit| edit.is_special == early) {
-                self.request_headers();
+                self.join_repeats(&edit.name);
                 self.edit(edit, |state| &mut state.request_headers, evaluator)?;
             }
         }
         Ok(())
+    }
+
+    /// Apache holds a request header that came more than once as one line.
+    fn join_repeats(&mut self, name: &[u8]) {
+        if self.request_headers().iter().filter(|field| field.received && field.name.eq_ignore_ascii_case(name)).count()
+            > 1
+        {
+            let State { request_headers, spare: joined, .. } = &mut *self.state;
+            joined.clear();
+            request_headers.write_joined(name, joined);
+            request_headers.set(name, joined);
+        }
     }
 
     pub fn edits_response(&self) -> bool {

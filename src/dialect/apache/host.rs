@@ -174,7 +174,7 @@ impl HostDraft {
             names: own_name.chain(self.aliases.iter().map(alias)).collect(),
             name,
             canonical_name: self.canonical_name.or(main.canonical_name).unwrap_or(false),
-            encoded_slashes: self.encoded_slashes.or(main.encoded_slashes).unwrap_or_default(),
+            encoded_slashes: self.encoded_slashes.unwrap_or_default(),
             merge_slashes: self.merge_slashes.or(main.merge_slashes).unwrap_or(true),
             internal_redirects: self.internal_redirects.or(main.internal_redirects).unwrap_or(10),
             allows_trace: self.allows_trace.or(main.allows_trace).unwrap_or(true),

@@ -1,9 +1,9 @@
 //! Lists the sections and `.htaccess` files that govern a request, in the order in which Apache merges them.
 
-use super::context::{Context, ContextId};
+use super::context::{Context, ContextId, Kind};
 use super::driver::{Run, State, Stop};
 use super::select::{Matcher, Selector};
-use crate::engine::files::Kind;
+use crate::engine::files;
 use crate::engine::index::{Candidates, Vector};
 use crate::engine::{Bindings, Evaluator, Fault, Origin, Step, Tracer};
 use crate::http::assign;
@@ -64,10 +64,13 @@ impl<'a> Run<'a> {
     #[inline]
     pub fn merge_locations_and_branches<T: Tracer>(&mut self, evaluator: &mut Evaluator<T>) -> Result<(), Fault> {
         self.state.chain.extend_from_slice(&self.state.locations);
-        for place in 0..self.state.chain.len() {
+        // The chain grows meanwhile, so that inner branches come after all outer ones.
+        let mut place = 0;
+        while place < self.state.chain.len() {
             if !self.context(place).branches.is_empty() {
                 self.merge_branches(self.context(place), evaluator)?;
             }
+            place += 1;
         }
         Ok(())
     }
@@ -82,7 +85,6 @@ impl<'a> Run<'a> {
             taken = branch.condition.as_ref().map_or(Ok(true), |condition| self.holds(condition, evaluator))?;
             if taken {
                 self.state.chain.push(branch.context);
-                self.merge_branches(inner, evaluator)?;
             } else {
                 evaluator.record(|| Step::note(inner.span, "this condition is false"));
             }
@@ -108,7 +110,7 @@ impl<'a> Run<'a> {
         for level in levels.clone() {
             chooser.add(&level.directories, &path[..folder_length], chain, evaluator)?;
         }
-        chain[first..].sort_by_key(|&id| (contexts[id].depth, contexts[id].is_access_file));
+        chain[first..].sort_by_key(|&id| (contexts[id].depth, contexts[id].kind == Kind::AccessFile));
         keep_allowed_access_files(contexts, chain)?;
 
         let first = chain.len();
@@ -139,10 +141,12 @@ impl<'a> Run<'a> {
         let mut files = evaluator.files();
         while let Some(end) = path[folder_length..].iter().position(|&byte| byte == b'/').filter(|&length| length > 0) {
             let end = folder_length + end;
-            if !self.host.has_tree || files.kind(&path[..end]) != Kind::Folder {
+            let kind = if self.host.has_tree { files.kind(&path[..end]) } else { files::Kind::Missing };
+            if kind != files::Kind::Folder {
                 assign(info, &file.bytes()[end..]);
                 file.truncate(end);
-                break;
+                // Apache lets a `<Directory>` match a file too, if the path ends there.
+                return if kind == files::Kind::File && info.is_empty() { end + 1 } else { folder_length };
             }
             folder_length = end + 1;
         }
@@ -151,7 +155,7 @@ impl<'a> Run<'a> {
 
     pub fn record_sections<T: Tracer>(&self, evaluator: &mut Evaluator<T>) {
         for context in self.merged().skip(self.host.levels.len()).filter(|context| context.span.is_some()) {
-            let kind = if context.is_access_file { "file" } else { "section" };
+            let kind = if context.kind == Kind::AccessFile { "file" } else { "section" };
             evaluator.record(|| Step::note(context.span, format!("this {kind} applies")));
         }
     }
@@ -165,7 +169,7 @@ fn keep_allowed_access_files(contexts: &[Context], chain: &mut Vec<ContextId>) -
         if let Some([by_class, by_name]) = context.overrides.as_ref().map(|overrides| overrides.allow_any()) {
             allowed = [by_class.unwrap_or(allowed[0]), by_name.unwrap_or(allowed[1])];
         }
-        let is_kept = !context.is_access_file || allowed.contains(&true);
+        let is_kept = context.kind != Kind::AccessFile || allowed.contains(&true);
         closed = closed.or(context.closed.filter(|_| is_kept).map(|status| (status, context.span)));
         is_kept
     });

@@ -9,7 +9,7 @@ use super::read::problem::{Parsed, Problem, exactly, switch};
 use super::read::syntax::{Directive, keyword};
 use super::redirect::leading_segments;
 use super::select::{Entry, Matcher, Selector};
-use super::url::{Scheme, encode_path, is_url};
+use super::url::{Scheme, encode_path, is_url, merge_slashes};
 use super::variables::Var;
 use crate::dialect::common::upstream::warn_if_client_chooses_host;
 use crate::engine::{Decision, Evaluator, Fault, Group, Loader, Origin, Part, Span, Step, Template, Tracer};
@@ -183,7 +183,8 @@ impl<'a> Run<'a> {
         let located = (levels..self.state.chain.len()).rfind(|&place| passes(self, place).is_some());
         for place in located.into_iter().chain(usize::from(!self.host.inherits_passes)..levels) {
             let Some(passes) = passes(self, place) else { continue };
-            if let Some((matcher, pass)) = passes.first(&self.state.uri, &mut self.state.candidates, evaluator)? {
+            let State { uri, spare, candidates, .. } = &mut *self.state;
+            if let Some((matcher, pass)) = passes.first_for_path(uri, spare, candidates, evaluator)? {
                 return if self.state.env.get(b"no-proxy").is_some() {
                     Ok(())
                 } else {
@@ -209,15 +210,15 @@ impl<'a> Run<'a> {
             decoded.clear();
             let spared = if self.host.encoded_slashes == EncodedSlashes::Keep { &b"/"[..] } else { b"" };
             unescape_except(sent, &ByteSet::EMPTY.with(spared), decoded);
-            decoded.dedup_by(|later, earlier| self.host.merge_slashes && [*later, *earlier] == *b"//");
+            if self.host.merge_slashes {
+                merge_slashes(decoded);
+            }
             decoded == uri && (matcher.matches(sent, evaluator)? || !matcher.matches(uri, evaluator)?)
         };
         self.with_expanded(target, evaluator, |run, target, evaluator| {
             let State { url, uri, proxy, query, .. } = &mut *run.state;
             url.clear().push_range(target, 0..target.len(), Origin::WRITTEN);
-            if let Some(length) = matcher.prefix_length() {
-                url.push(if verbatim { &sent[length..] } else { &uri[length..] }, Origin::CLIENT);
-            }
+            url.push(matcher.rest_of(if verbatim { sent } else { uri }), Origin::CLIENT);
             *proxy = Some(if verbatim { Proxied::Verbatim } else { Proxied::Escaping });
             evaluator.record(|| Step::url(url.bytes(), query.get()));
             Ok(())

@@ -10,7 +10,7 @@ use super::read::Reader;
 use super::read::problem::{Parsed, Problem, switch};
 use super::read::syntax::{Directive, keyword};
 use super::select::Matcher;
-use super::url::{LOCATION, is_url};
+use super::url::{LOCATION, is_url, merge_slashes};
 use super::variables::Var;
 use crate::dialect::common::flags::redirect_status;
 use crate::engine::{Evaluator, Fault, Group, Origin, Span, Step, Template, Tracer};
@@ -29,7 +29,7 @@ fn is_redirect(status: u16) -> bool {
 /// The matcher for a path that may be written with repeated slashes.
 pub fn leading_segments(path: &[u8]) -> Matcher {
     let mut path = path.to_vec();
-    path.dedup_by(|later, earlier| [*later, *earlier] == *b"//");
+    merge_slashes(&mut path);
     Matcher::Segments(path)
 }
 
@@ -94,8 +94,8 @@ impl Run<'_> {
             return Err(self.redirect(None, redirect, evaluator)?);
         }
         for place in places.rev() {
-            let (lines, State { uri, candidates, .. }) = (&self.context(place).redirects, &mut *self.state);
-            if let Some((matcher, redirect)) = lines.first(uri, candidates, evaluator)? {
+            let (lines, State { uri, spare, candidates, .. }) = (&self.context(place).redirects, &mut *self.state);
+            if let Some((matcher, redirect)) = lines.first_for_path(uri, spare, candidates, evaluator)? {
                 return Err(self.redirect(Some(matcher), redirect, evaluator)?);
             }
         }
@@ -127,15 +127,13 @@ impl Run<'_> {
             };
             LOCATION.escape(&target[..escaped], location);
             location.extend_from_slice(&target[escaped..]);
-            if let Some(length) = matcher.and_then(Matcher::prefix_length) {
-                LOCATION.escape(&run.state.uri[length..], location);
-            }
+            LOCATION.escape(matcher.map_or(b"", |matcher| matcher.rest_of(&run.state.uri)), location);
             if !location.contains(&b'?') {
                 run.state.query.write(location);
             }
             run.state.url = url;
             if is_path || is_url(target) {
-                Ok(Stop::Redirect(status))
+                Ok(Stop::Redirect { status, by_rule: false })
             } else {
                 Err(Fault::new(500, "the redirect's target is neither a URL nor a path"))
             }

@@ -3,9 +3,10 @@
 //! They share the rule index, but most are plain text and so need no regex.
 
 use super::glob::Glob;
+use super::url::merge_slashes;
 use crate::engine::index::{Candidates, Filing, Index, Literal};
 use crate::engine::{Evaluator, Fault, Loader, Origin, Pattern, Tracer};
-use crate::http::strip_prefix_ignoring_case;
+use crate::http::{assign, strip_prefix_ignoring_case};
 
 #[derive(Clone, Debug)]
 pub enum Matcher {
@@ -38,6 +39,15 @@ impl Matcher {
     /// The length of the text that it starts with, if it is a prefix.
     pub fn prefix_length(&self) -> Option<usize> {
         if let Self::Segments(text) | Self::PrefixIgnoringCase(text) = self { Some(text.len()) } else { None }
+    }
+
+    /// What follows the prefix in a path that it matches. Each of its slashes stands for any number of them.
+    pub fn rest_of<'p>(&self, path: &'p [u8]) -> &'p [u8] {
+        let Self::Segments(prefix) = self else { return b"" };
+        prefix.iter().fold(path, |rest, &byte| {
+            let length = if byte == b'/' { rest.iter().take_while(|&&it| it == b'/').count() } else { 1 };
+            rest.get(length..).unwrap_or_default()
+        })
     }
 
     /// False for a regex, which needs an evaluator.
@@ -122,6 +132,24 @@ impl<A> Selector<A> {
             from = place + 1;
         }
         Ok(None)
+    }
+
+    /// As `first`, for a path that may have repeated slashes. Only a regex sees those.
+    #[inline]
+    pub fn first_for_path<T: Tracer>(
+        &self,
+        path: &[u8],
+        merged: &mut Vec<u8>,
+        candidates: &mut Candidates,
+        evaluator: &mut Evaluator<T>,
+    ) -> Result<Option<&Entry<A>>, Fault> {
+        let found = self.first(path, candidates, evaluator)?;
+        if found.is_some() || self.is_empty() || !path.windows(2).any(|pair| pair == b"//") {
+            return Ok(found);
+        }
+        assign(merged, path);
+        merge_slashes(merged);
+        self.find(merged, candidates, evaluator, |(matcher, _), _| Ok(matches!(matcher, Matcher::Segments(_))))
     }
 
     #[inline]

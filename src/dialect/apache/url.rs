@@ -49,6 +49,10 @@ pub fn encode_path(mut path: &[u8], host: &Host, out: &mut Vec<u8>) {
     Escaper::PATH.escape(path, out);
 }
 
+pub fn merge_slashes(path: &mut Vec<u8>) {
+    path.dedup_by(|later, earlier| [*later, *earlier] == *b"//");
+}
+
 /// An absolute path with its dots resolved and its slashes merged.
 pub fn cleaned(path: &[u8]) -> Vec<u8> {
     let mut path = path.to_vec();

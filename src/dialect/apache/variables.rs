@@ -319,7 +319,7 @@ impl Scope for Run<'_> {
             OwnTest::Expression { expr, keeps_groups } => evaluator.with_captures(|evaluator, earlier| {
                 std::mem::swap(evaluator.condition_groups(), earlier);
                 let holds = self.holds(expr, evaluator)?;
-                if !(holds && *keeps_groups) {
+                if !(holds && *keeps_groups && evaluator.condition_groups().groups.count() > 0) {
                     std::mem::swap(evaluator.condition_groups(), earlier);
                 }
                 Ok(holds)

@@ -9,10 +9,15 @@ use super::{Rule, continues_chain};
 use crate::engine::index::{Filing, Index, Literal, Requirement};
 use crate::engine::{Condition, Order, Relation, Template, Test, Variable};
 
+/// In a list of up to this many rules and conditions, a rule that its pattern can file is not filed under a condition.
+/// A tree has thousands of such lists, and an automaton for each costs more in cache misses than it saves.
+const SHORT_LIST: usize = 24;
+
 pub fn index<V: Variable, A>(rules: &[Rule<V, A>]) -> (Index, Vec<Template<V>>) {
     let mut subjects = Subjects { numbers: HashMap::default(), templates: Vec::new() };
+    let is_short = rules.iter().map(|rule| 1 + rule.conditions.list.len()).sum::<usize>() <= SHORT_LIST;
     let heads = (0..rules.len()).filter(|&place| !continues_chain(rules, place));
-    let entries: Vec<_> = heads.map(|place| (place as u32, subjects.filings(&rules[place]))).collect();
+    let entries: Vec<_> = heads.map(|place| (place as u32, subjects.filings(&rules[place], is_short))).collect();
     let index = Index::new(&entries);
     let used = index.subjects().map(|number| subjects.templates[number].clone()).collect();
     (index, used)
@@ -24,7 +29,7 @@ struct Subjects<V: Variable> {
 }
 
 impl<V: Variable> Subjects<V> {
-    fn filings<A>(&mut self, rule: &Rule<V, A>) -> Vec<Filing> {
+    fn filings<A>(&mut self, rule: &Rule<V, A>, is_short: bool) -> Vec<Filing> {
         let mut filings = Vec::new();
         match &rule.matcher {
             Some(matcher) if !matcher.subject.is_pure() => return filings,
@@ -32,6 +37,9 @@ impl<V: Variable> Subjects<V> {
                 filings = self.on(&Template::variable(matcher.subject.clone()), matcher.pattern.requirements());
             }
             _ => {}
+        }
+        if is_short && !filings.is_empty() {
+            return filings;
         }
         let groups: Vec<_> = rule.conditions.groups().collect();
         // Left to right, `a and b or c` holds with `c` alone.

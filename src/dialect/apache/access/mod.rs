@@ -164,7 +164,7 @@ impl Run<'_> {
         let mut matching = |lines: &[Requirement]| {
             for line in lines {
                 if line.covers(self.method()) && self.verdict(line, evaluator)? == Some(true) {
-                    return Ok(Some(line.span));
+                    return Ok(Some(self.state.access_line));
                 }
             }
             Ok::<_, Fault>(None)
@@ -187,12 +187,12 @@ impl Run<'_> {
         let last =
             (0..count).rev().find_map(|place| Some(place).zip(self.context(place).access.as_deref().filter(has_a_say)));
         let Some((place, access)) = last else { return Ok(None) };
-        let own = match access.requirements.iter().find(|line| line.covers(self.method())) {
-            Some(first) => {
-                Some((self.join(&access.requirements, true, evaluator)? != Some(true)).then_some(first.span))
-            }
-            None => None,
-        };
+        let mut own = None;
+        if access.requirements.iter().any(|line| line.covers(self.method())) {
+            own = Some(
+                (self.join(&access.requirements, true, evaluator)? != Some(true)).then_some(self.state.access_line),
+            );
+        }
         Ok(match (access.merging, own) {
             (Some(Merging::And), None | Some(None)) | (Some(Merging::Or), None | Some(Some(_))) => {
                 self.require_refusal(place, evaluator)?.or(own)
@@ -222,9 +222,12 @@ impl Run<'_> {
 
     fn verdict<T: Tracer>(&mut self, line: &Requirement, evaluator: &mut Evaluator<T>) -> Result<Verdict, Fault> {
         let arrival = &self.request.arrival;
+        self.state.access_line = line.span;
         let verdict = match &line.check {
             Check::Constant(value) => Some(*value),
-            Check::Client(networks) => Some(networks.contains(arrival.client)),
+            Check::Client(networks) => {
+                Some(networks.find(arrival.client).inspect(|&found| self.state.access_line = found).is_some())
+            }
             Check::Local => Some(arrival.client.is_loopback() || arrival.client == arrival.local.ip()),
             Check::Method(methods) => Some(methods.contains(self.method())),
             Check::Env(names) => Some(names.iter().any(|(name, set)| self.state.env.get(name).is_some() == *set)),
@@ -232,9 +235,14 @@ impl Run<'_> {
             Check::All(members) => self.join(members, false, evaluator)?,
             Check::Any(members) => self.join(members, true, evaluator)?,
         };
-        evaluator.record(|| {
-            Step::note(line.span, if verdict == Some(true) { "this matches" } else { "this does not match" })
-        });
+        if !matches!(line.check, Check::All(_) | Check::Any(_)) {
+            evaluator.record(|| {
+                Step::note(
+                    self.state.access_line,
+                    if verdict == Some(true) { "this matches" } else { "this does not match" },
+                )
+            });
+        }
         Ok(if line.negated { (verdict == Some(true)).then_some(false) } else { verdict })
     }
 }

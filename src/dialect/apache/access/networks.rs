@@ -6,13 +6,14 @@ use ipnet::IpNet;
 
 use crate::dialect::apache::read::problem::{Parsed, Problem};
 use crate::dialect::apache::read::syntax::shown;
+use crate::engine::Span;
 
 /// An address as a number, after whether it is IPv6.
 type Point = (bool, u128);
 
-/// First and last addresses. `finish` sorts them and joins those that overlap.
+/// First and last addresses, with the line that names them. `finish` sorts them and joins those that overlap.
 #[derive(Debug, Default)]
-pub struct Networks(Vec<(Point, Point)>);
+pub struct Networks(Vec<(Point, Point, Span)>);
 
 fn point(address: IpAddr) -> Point {
     match address {
@@ -37,7 +38,7 @@ fn parse(text: &str) -> Option<IpNet> {
 }
 
 impl Networks {
-    pub fn add(&mut self, word: &[u8]) -> Parsed<()> {
+    pub fn add(&mut self, word: &[u8], line: Span) -> Parsed<()> {
         let network = parse(&shown(word)).ok_or_else(|| {
             Problem::about(word, "is not an address or a network").help(if word.starts_with(b"#") {
                 "a comment needs a line of its own"
@@ -45,12 +46,8 @@ impl Networks {
                 "write `192.0.2.1`, `192.0.2`, `192.0.2.0/24` or `2001:db8::/32`, with spaces between them"
             })
         })?;
-        self.0.push((point(network.network()), point(network.broadcast())));
+        self.0.push((point(network.network()), point(network.broadcast()), line));
         Ok(())
-    }
-
-    pub fn add_loopback(&mut self) {
-        self.0.extend([((false, 0x7f00_0000), (false, 0x7fff_ffff)), ((true, 1), (true, 1))]);
     }
 
     pub fn append(&mut self, other: &mut Self) {
@@ -68,8 +65,10 @@ impl Networks {
         });
     }
 
-    pub fn contains(&self, address: IpAddr) -> bool {
+    /// The line that names the address, if one does.
+    pub fn find(&self, address: IpAddr) -> Option<Span> {
         let address = point(address.to_canonical());
-        self.0.get(self.0.partition_point(|range| range.1 < address)).is_some_and(|range| range.0 <= address)
+        let &(first, _, line) = self.0.get(self.0.partition_point(|range| range.1 < address))?;
+        (first <= address).then_some(line)
     }
 }

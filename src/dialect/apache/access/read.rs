@@ -78,10 +78,12 @@ fn limit(name: &str, directive: &Directive, draft: &mut Draft, reader: &mut Read
 
 fn require(name: &str, directive: &Directive, draft: &mut Draft, reader: &mut Reader) -> Parsed<()> {
     let (negated, check) = if name == "Require" {
-        require_line(directive, reader)?
+        require_line(directive, draft.is_inverted, reader)?
     } else {
         let outer = (take(&mut access(draft).requirements), replace(&mut draft.takes_negation, name == "<RequireAll"));
+        draft.is_inverted ^= name == "<RequireNone";
         reader.directives(draft, &directive.children);
+        draft.is_inverted ^= name == "<RequireNone";
         draft.takes_negation = outer.1;
         let members = replace(&mut access(draft).requirements, outer.0);
         if directive.children.is_empty() {
@@ -96,7 +98,8 @@ fn require(name: &str, directive: &Directive, draft: &mut Draft, reader: &mut Re
         return Err(Problem::from("a negation has no effect here")
             .help("put it in a <RequireAll>, beside `Require all granted` or another line that admits"));
     }
-    reader.loader.report.rules.push(directive.span);
+    let only_admits = matches!(check, Check::Constant(true)) && negated == draft.is_inverted;
+    reader.loader.report.rules.extend((name == "Require" && !only_admits).then_some(directive.span));
     access(draft).requirements.push(Requirement {
         span: directive.span,
         methods: reader.methods.clone(),
@@ -106,7 +109,7 @@ fn require(name: &str, directive: &Directive, draft: &mut Draft, reader: &mut Re
     Ok(())
 }
 
-fn require_line(directive: &Directive, reader: &mut Reader) -> Parsed<(bool, Check)> {
+fn require_line(directive: &Directive, is_inverted: bool, reader: &mut Reader) -> Parsed<(bool, Check)> {
     let mut rest = &directive.arguments[..];
     let mut provider = keyword(&next_word(&mut rest).unwrap_or_default());
     let negated = provider == "not";
@@ -118,14 +121,14 @@ fn require_line(directive: &Directive, reader: &mut Reader) -> Parsed<(bool, Che
     let mut left_to_upstream = |feature: &str, why| {
         let feature = if why == LOGINS && !reader.is_excused(feature) { "AuthType" } else { feature };
         reader.loader.unsupported(feature, directive.span, &format!("{why}, which `Require {provider}` needs"));
-        Check::Constant(!negated)
+        Check::Constant(negated == is_inverted)
     };
     let check = match (&provider[..], &words[..]) {
         ("all", [word]) => Check::Constant(one_of(word, &[("granted", true), ("denied", false)])?),
         ("local", _) => Check::Local,
         ("ip", [_, ..]) => {
             let mut networks = Networks::default();
-            words.iter().try_for_each(|word| networks.add(word))?;
+            words.iter().try_for_each(|word| networks.add(word, directive.span))?;
             Check::Client(networks)
         }
         ("method", _) => Check::Method(methods(words, false)?),
@@ -161,15 +164,23 @@ fn allow_or_deny(name: &str, directive: &Directive, access: &mut Access, reader:
             None if lower == "all" => Check::Constant(true),
             // It is a host name that no client has, and a common way to say so.
             None if lower == "none" => Check::Constant(false),
-            None if lower == "localhost" => {
-                networks.add_loopback();
-                Check::Client(networks)
-            }
+            None if lower == "localhost" => Check::Local,
             None if lower.contains(|char: char| char.is_ascii_alphabetic()) && !lower.contains([':', '/', '#']) => {
                 reader.loader.unsupported("host", span, &format!("{HOST_NAMES}, which `{name} from {lower}` needs"));
                 Check::Constant(name == "Allow")
             }
-            None => networks.add(client).map(|()| Check::Client(networks))?,
+            None if lower.contains(['*', ',']) && !lower.contains([':', '/']) => {
+                reader
+                    .loader
+                    .warn(
+                        "address-never-matches",
+                        span,
+                        format!("Apache takes `{lower}` for a host name that no client has"),
+                    )
+                    .help("write the first octets alone, as in `192.0.2`, with spaces between addresses");
+                Check::Constant(false)
+            }
+            None => networks.add(client, span).map(|()| Check::Client(networks))?,
         };
         lines.push(Requirement { span, methods: reader.methods.clone(), negated: false, check });
     }

@@ -104,7 +104,8 @@ impl Run<'_> {
             Predicate::InNetwork(networks) => std::str::from_utf8(text)
                 .ok()
                 .and_then(|text| text.parse().ok())
-                .is_some_and(|it| networks.contains(it)),
+                .and_then(|it| networks.find(it))
+                .is_some(),
             Predicate::Empty => text.is_empty(),
             Predicate::Truthy => {
                 !["", "0", "off", "false", "no"].iter().any(|no| no.as_bytes().eq_ignore_ascii_case(text))

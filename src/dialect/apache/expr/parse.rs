@@ -7,7 +7,7 @@ use crate::dialect::apache::read::Reader;
 use crate::dialect::apache::read::problem::{Parsed, Problem};
 use crate::dialect::apache::read::syntax::{Directive, shown};
 use crate::dialect::apache::variables::{FileTest, Var, Vary};
-use crate::engine::{Order, Relation, Template};
+use crate::engine::{Order, Relation, Span, Template};
 
 const MAX_DEPTH: usize = 32;
 
@@ -208,7 +208,7 @@ impl<'p> Parser<'p, '_, '_> {
 
 fn network(value: &Template<Var>) -> Parsed<Predicate> {
     let (mut networks, text) = (Networks::default(), value.as_constant().ok_or("a network must be written out")?);
-    networks.add(text)?;
+    networks.add(text, Span::default())?;
     networks.finish();
     Ok(Predicate::InNetwork(networks))
 }

@@ -213,12 +213,13 @@ impl<'a, 'o> Reader<'a, 'o> {
         let line = self.loader.report.sources.of(directive.span);
         let span = line.span(directive.span.range().start..directive.span.range().start + name.len());
         let error = self.loader.error(span, format!("Apache has no directive `{name}`"));
-        if bare.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'_') {
-            error.help(format!("if a module of the upstream's provides it, pass `--allow-unsupported {bare}`"));
+        let otherwise = if bare.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'_') {
+            format!("if a module of the upstream's provides it, pass `--allow-unsupported {bare}`")
         } else {
-            error.help("if this is the rest of the line above, join the two; a comment starts with `#`");
-        }
-        error.suggest(name, catalog::names());
+            "if this is the rest of the line above, join the two; a comment starts with `#`".into()
+        };
+        let correction = error.suggest(name, catalog::names()).help.take();
+        error.help(correction.map_or_else(|| otherwise.clone(), |correction| format!("{correction} Or, {otherwise}")));
     }
 
     pub fn is_excused(&self, feature: &str) -> bool {

@@ -10,7 +10,7 @@ use foldhash::HashMap;
 use super::syntax::shown;
 use super::{Overrides, Reader};
 use crate::dialect::apache::context::{ContextId, Draft, Kind};
-use crate::dialect::apache::host::{Host, Hosts};
+use crate::dialect::apache::host::Hosts;
 use crate::dialect::apache::select::Matcher;
 use crate::dialect::common::tree::{walk, warn_of_closed_folder};
 use crate::engine::Loader;
@@ -25,10 +25,11 @@ enum Found {
 /// The context of each folder that has one, by its path with a final `/`.
 pub fn read(hosts: &Hosts, reader: &mut Reader) -> PrefixTrie<ContextId> {
     let (mut scans, mut contexts) = (HashMap::default(), BTreeMap::new());
+    let of_main = Permissions::of(&hosts.all()[0].levels, reader);
     reader.preprocessor.per_directory = true;
     for host in hosts.all().iter().filter(|host| host.has_tree) {
-        let sections = overriding_sections(host, reader);
-        if !sections.iter().any(|(_, overrides)| overrides.allow_any().contains(&Some(true))) {
+        let own = Permissions::of(&host.levels[1..], reader);
+        if !of_main.allow_any && !own.allow_any {
             continue;
         }
         let names = &reader.access_file_names;
@@ -37,8 +38,10 @@ pub fn read(hosts: &Hosts, reader: &mut Reader) -> PrefixTrie<ContextId> {
             if contexts.contains_key(folder) {
                 continue;
             }
-            let applying = sections.iter().filter(|(matcher, _)| matcher.matches_text(folder));
-            let overrides = applying.fold(Overrides::default(), |merged, (_, later)| merged.merge(later));
+            let mut applying: Vec<_> =
+                of_main.sections.iter().chain(&own.sections).filter(|it| it.0.matches_text(folder)).collect();
+            applying.sort_by_key(|(_, depth, _)| depth);
+            let overrides = applying.iter().fold(Overrides::default(), |merged, (.., later)| merged.merge(later));
             if overrides.allow_any().contains(&Some(true)) {
                 contexts.insert(folder.clone(), reader.access_file(folder, found, overrides));
             }
@@ -47,15 +50,22 @@ pub fn read(hosts: &Hosts, reader: &mut Reader) -> PrefixTrie<ContextId> {
     PrefixTrie::new(contexts.into_iter().collect())
 }
 
-/// The host's `<Directory>` sections that have a say on overrides, in the order in which they merge.
-fn overriding_sections(host: &Host, reader: &Reader) -> Vec<(Matcher, Overrides)> {
-    let mut sections: Vec<_> =
-        host.levels.iter().flat_map(|&level| reader.contexts[level].directories.entries()).collect();
-    sections.sort_by_key(|(_, id)| reader.contexts[*id].depth);
-    let with_overrides = |(matcher, id): &(Matcher, ContextId)| {
-        reader.contexts[*id].overrides.as_deref().map(|overrides| (matcher.clone(), overrides.clone()))
-    };
-    sections.into_iter().filter_map(with_overrides).collect()
+/// A server's `<Directory>` sections that have a say on overrides, with their depths.
+struct Permissions {
+    sections: Vec<(Matcher, u16, Overrides)>,
+    allow_any: bool,
+}
+
+impl Permissions {
+    fn of(servers: &[ContextId], reader: &Reader) -> Self {
+        let with_overrides = |(matcher, id): &(Matcher, ContextId)| {
+            let section = &reader.contexts[*id];
+            section.overrides.as_deref().map(|overrides| (matcher.clone(), section.depth, overrides.clone()))
+        };
+        let all = servers.iter().flat_map(|&server| reader.contexts[server].directories.entries());
+        let sections: Vec<_> = all.filter_map(with_overrides).collect();
+        Self { allow_any: sections.iter().any(|(.., it)| it.allow_any().contains(&Some(true))), sections }
+    }
 }
 
 impl Reader<'_, '_> {

@@ -79,7 +79,8 @@ impl RuleFlags {
             "e" | "env" => action.extras.get_or_insert_default().env.push(expandable()?),
             "co" | "cookie" => action.extras.get_or_insert_default().cookies.push(expandable()?),
             "t" | "type" => action.extras.get_or_insert_default().content_type = Some(expandable()?),
-            "ns" | "nosubreq" | "unc" | "unsafeprefixstat" => {}
+            "unc" => action.keeps_slashes = true,
+            "ns" | "nosubreq" | "unsafeprefixstat" => {}
             "h" | "handler" => reader.loader.unsupported("H", directive.span, "handlers run in the upstream"),
             "" => return Err("a flag is empty".into()),
             _ => return Err(Problem::about(flag, "is not a flag of RewriteRule")),

@@ -78,7 +78,18 @@ pub fn unknown_variable(name: &str, directive: &Directive, reader: &mut Reader) 
     warning.suggest(name, common.split(' '));
 }
 
-pub fn finished_list(list: &RewriteDraft, loader: &mut Loader) {
+pub fn finished_list(list: &RewriteDraft, kind: Kind, loader: &mut Loader) {
+    let is_relative = |action: &Action| match action.substitution.as_ref().map(Template::parts) {
+        Some([Part::Text(text), ..]) => !text.starts_with(b"/") && !text.starts_with(b"http") && !text.contains(&b':'),
+        _ => false,
+    };
+    if matches!(kind, Kind::AccessFile | Kind::Directory) && list.base.is_none() && list.options.is_none() {
+        for rule in list.rules.iter().filter(|rule| rule.action.verb == Verb::Redirect && is_relative(&rule.action)) {
+            loader
+                .warn("redirect-shows-folder", rule.span, "as in Apache, the Location gets the folder's path on disk")
+                .help("start the substitution with `/`, or set RewriteBase");
+        }
+    }
     if let Some(stray) = list.conditions.first() {
         loader.warn("condition-without-rule", stray.span, "no RewriteRule follows this condition, so it is ignored");
     }

@@ -10,7 +10,7 @@ mod rules;
 
 pub use self::lint::warn_of_undeclared_maps;
 pub use self::read::read;
-use super::context::Context;
+use super::context::{Context, Kind};
 use super::variables::Var;
 use crate::engine::{Condition, Loader, Rule, RuleList, Template, Then};
 use crate::http::escape::Escaper;
@@ -72,8 +72,8 @@ pub struct RewriteDraft {
 }
 
 impl RewriteDraft {
-    pub fn finish(mut self, prefix: Vec<u8>, loader: &mut Loader) -> Rewriting {
-        lint::finished_list(&self, loader);
+    pub fn finish(mut self, kind: Kind, prefix: Vec<u8>, loader: &mut Loader) -> Rewriting {
+        lint::finished_list(&self, kind, loader);
         for (following, rule) in self.rules.iter_mut().rev().enumerate() {
             if let Then::Skip(count) = rule.flow.then {
                 rule.action.skips_beyond = count.saturating_sub(following as u32);
@@ -123,6 +123,8 @@ struct Action {
     no_query: bool,
     allow_inserted_mark: bool,
     discard_info: bool,
+    /// A local result may start with more than one `/`.
+    keeps_slashes: bool,
     /// Boxed because few rules have any.
     extras: Option<Box<Extras>>,
 }

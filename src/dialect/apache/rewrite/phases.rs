@@ -8,6 +8,8 @@ use crate::dialect::apache::url::{LOCATION, Scheme};
 use crate::engine::{Evaluator, Fault, Origin, Step, Tracer};
 use crate::http::assign;
 
+const NOT_A_PATH: Stop = Stop::Refuse(400, "the rewritten URL is not a path");
+
 impl<'a> Run<'a> {
     fn engine_is_on(&self) -> bool {
         !self.state.ended && self.setting(|context| context.rewriting.as_ref()?.engine) == Some(true)
@@ -34,6 +36,9 @@ impl<'a> Run<'a> {
             return Ok(false);
         }
         if progress.passed_through {
+            if !self.state.file.bytes().starts_with(b"/") {
+                return Err(NOT_A_PATH);
+            }
             assign(&mut self.state.uri, self.state.file.bytes());
             self.find_locations(evaluator)?;
             return Ok(false);
@@ -47,8 +52,9 @@ impl<'a> Run<'a> {
         let sections = self.host.levels.len()..self.state.chain.len();
         let last = sections.clone().rev().find_map(|place| self.context(place).rewriting.as_deref());
         let Some(Rewriting { prefix, .. }) = last else { return Ok(false) };
-        let (folder, (options, base)) = (&prefix[..prefix.len() - 1], self.options_and_base());
-        if !self.engine_is_on() || (self.state.file.bytes() == folder && !options.has(Options::ALLOW_NO_SLASH)) {
+        let folder = &prefix[..prefix.len() - 1];
+        let options = || self.setting(|context| context.rewriting.as_ref()?.options).unwrap_or_default();
+        if !self.engine_is_on() || (self.state.file.bytes() == folder && !options().has(Options::ALLOW_NO_SLASH)) {
             evaluator.record(|| Step::note(None, self.why_no_rules_run()));
             return Ok(false);
         }
@@ -62,21 +68,20 @@ impl<'a> Run<'a> {
             return Ok(false);
         }
         let scheme = Scheme::of(self.state.file.bytes()).filter(|_| !progress.passed_through);
+        if scheme.is_none() && !self.state.file.bytes().starts_with(b"/") {
+            return Err(NOT_A_PATH);
+        }
         if scheme.is_none() && self.state.file.bytes() == self.state.file_before {
             return Ok(false);
         }
+        let base = self.base();
         if let Some(base) = base.filter(|_| !progress.proxied) {
             self.rebase(scheme.map_or(0, |scheme| scheme.path_start(self.state.file.bytes())), prefix, base);
         }
         if scheme.is_some() {
-            return self
-                .leave_if_absolute(Progress { no_escape: progress.no_escape && !progress.proxied, ..progress })
-                .map(|()| false);
+            return self.leave_if_absolute(progress).map(|()| false);
         }
         let State { file, url, query, proxy, .. } = &mut *self.state;
-        if !file.bytes().starts_with(b"/") {
-            return Err(Stop::Refuse(400, "the rewritten URL is not a path"));
-        }
         let inside = below(file.bytes(), &self.host.root).filter(|path| base.is_none() && !path.is_empty());
         let target = url.clear().piece(Origin::CLIENT);
         target.extend_from_slice(inside.unwrap_or(file.bytes()));
@@ -93,12 +98,13 @@ impl<'a> Run<'a> {
         }
     }
 
-    fn options_and_base(&self) -> (Options, Option<&'a [u8]>) {
-        let lists = self.merged().filter_map(|context| context.rewriting.as_deref());
-        lists.fold((Options::default(), None), |(options, base), list| {
+    fn base(&self) -> Option<&'a [u8]> {
+        let lists = self.merged().skip(self.host.levels.len()).filter_map(|context| context.rewriting.as_deref());
+        let (_, base) = lists.fold((Options::default(), None), |(options, base), list| {
             let options = list.options.unwrap_or(options);
             (options, list.base.as_deref().or(base.filter(|_| options.has(Options::MERGE_BASE))))
-        })
+        });
+        base
     }
 
     /// Puts `base` in the place of `prefix`, if the file has that at `start`.
@@ -140,6 +146,9 @@ impl<'a> Run<'a> {
         let State { file, url, query, query_before, proxy, .. } = &mut *self.state;
         let Some(scheme) = Scheme::of(file.bytes()) else { return Ok(()) };
         if progress.proxied {
+            if progress.no_escape && file.bytes().iter().any(breaks_line) {
+                return Err(Stop::Refuse(403, "with NE, the URL to proxy to holds a space or a control character"));
+            }
             url.clear().push_range(file, 0..file.len(), Origin::WRITTEN);
             *proxy = Some(if progress.no_escape { Proxied::Verbatim } else { Proxied::Escaping });
             return Ok(());
@@ -155,7 +164,7 @@ impl<'a> Run<'a> {
             }
             _ => query.write(location),
         }
-        Err(Stop::Redirect(progress.redirect_status.unwrap_or(302)))
+        Err(Stop::Redirect { status: progress.redirect_status.unwrap_or(302), by_rule: true })
     }
 
     fn set_script_url(&mut self) -> Result<(), Fault> {

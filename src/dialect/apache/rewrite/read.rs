@@ -13,8 +13,6 @@ use crate::dialect::apache::variables::{FileTest, MapName, OwnTest, Var, Vary};
 use crate::dialect::common::template::{self, Vocabulary};
 use crate::engine::{Condition, Match, Order, Part, Relation, Rule, Template, Test};
 
-const SUBREQUESTS: &str = "it needs a subrequest, which only the upstream can make";
-
 pub fn read(name: &str, directive: &Directive, draft: &mut Draft, reader: &mut Reader) -> Parsed<()> {
     let (kind, rewrite) = (draft.kind, draft.rewrite.get_or_insert_default());
     match name {
@@ -73,13 +71,13 @@ impl Vocabulary for Names<'_, '_, '_> {
     const STRICT: bool = false;
 
     fn variable(&mut self, name: &[u8]) -> Result<Part<Var>, String> {
-        let (upper, span) = (shown(name).to_ascii_uppercase(), self.directive.span);
+        let upper = shown(name).to_ascii_uppercase();
         let known = match upper.split_once(':') {
             Some(("HTTP", _)) => Some(Var::header(&name["HTTP:".len()..], self.vary)),
             Some(("ENV", _)) => Some(Var::Env(name["ENV:".len()..].into())),
             Some(("SSL", name)) => Some(Var::of_tls(name)),
             Some((prefix @ ("LA-U" | "LA-F"), _)) => {
-                self.reader.loader.unsupported(prefix, span, SUBREQUESTS);
+                refuse_subrequest(prefix, self.directive, self.reader);
                 Some(Var::Constant(""))
             }
             _ => Var::from_name(&upper, self.vary),
@@ -129,6 +127,7 @@ fn rule(directive: &Directive, conditions: Vec<Condition<Var>>, reader: &mut Rea
             Some(before) => (substitution, action.no_query) = (before, true),
             None => action.no_query = action.discard_query && !substitution.contains(&b'?'),
         }
+        action.keeps_slashes |= substitution.starts_with(b"//");
         action.substitution = Some(template(substitution, Vary::Never, directive, reader)?);
     }
     let matcher = Some(Match { subject: Var::Subject, pattern, negated });
@@ -151,8 +150,9 @@ fn condition(directive: &Directive, kind: Kind, reader: &mut Reader) -> Parsed<C
     let input = template(input, if no_vary { Vary::Never } else { Vary::IfApplied }, directive, reader)?;
     let test = match (pattern, file_test(pattern), comparison(pattern, ignore_case)) {
         (b"-U" | b"-F", ..) => {
-            reader.loader.unsupported(&shown(&pattern[1..]), span, SUBREQUESTS);
-            Test::Own(OwnTest::Expression { expr: expr::Expr::Constant(true), keeps_groups: false })
+            refuse_subrequest(&shown(pattern), directive, reader);
+            let always = OwnTest::Expression { expr: expr::Expr::Constant(true), keeps_groups: false };
+            Test::Own(if pattern == b"-F" { OwnTest::File(FileTest::File) } else { always })
         }
         (_, Some(test), _) => {
             lint::file_test(&input, directive, kind, reader);
@@ -162,6 +162,14 @@ fn condition(directive: &Directive, kind: Kind, reader: &mut Reader) -> Parsed<C
         _ => Test::Matches(reader.pattern(pattern, ignore_case, directive)?),
     };
     Ok(Condition { span, input, test, negated, or_next })
+}
+
+fn refuse_subrequest(written: &str, directive: &Directive, reader: &mut Reader) {
+    reader.loader.unsupported(
+        "subrequest",
+        directive.span,
+        &format!("`{written}` needs one, and only Apache can make it"),
+    );
 }
 
 fn file_test(pattern: &[u8]) -> Option<FileTest> {

@@ -3,7 +3,7 @@
 use std::mem::swap;
 use std::ops::Range;
 
-use super::{Action, Extras, Inheritance, Options, Rewriting, Verb, cookie};
+use super::{Action, Extras, Inheritance, Rewriting, Verb, cookie};
 use crate::dialect::apache::driver::{Run, State, Stop};
 use crate::dialect::apache::url::Scheme;
 use crate::dialect::apache::variables::{Var, add_to_list};
@@ -53,29 +53,28 @@ impl<'a> Run<'a> {
         Ok(progress)
     }
 
+    /// Apache first merges the contexts of each stage with one another, and then each stage with those before it.
     fn run_inherited<T: Tracer>(
         &mut self,
-        mut places: Range<usize>,
+        places: Range<usize>,
         carry: Carry,
         progress: &mut Progress,
         evaluator: &mut Evaluator<T>,
     ) -> Result<Carry, Stop> {
-        let Some(own) = places.by_ref().rev().find_map(|place| self.context(place).rewriting.as_deref()) else {
-            return Ok(carry);
+        let mut lists = places.clone().filter_map(|place| Some(place).zip(self.context(place).rewriting.as_deref()));
+        let Some((last, list)) = lists.next_back() else { return Ok(carry) };
+        let Some((first, _)) = lists.next() else { return self.run_list(list, carry, progress, evaluator) };
+        let stage = |place: usize| self.context(place).kind.stage();
+        let end_of_earlier_stage = (first..last).rfind(|&place| stage(place) != stage(last));
+        let (split, heeded_from) = end_of_earlier_stage.map_or((last, first), |place| (place + 1, 0));
+        let options = |places: Range<usize>| places.rev().find_map(|it| self.context(it).rewriting.as_ref()?.options);
+        let (parent, own, inherited) = (first..split, split..last + 1, options(heeded_from..split).unwrap_or_default());
+        let order = match options(own.clone()).unwrap_or(inherited).inheritance(inherited) {
+            Inheritance::None => [own, 0..0],
+            Inheritance::ParentAfter => [own, parent],
+            Inheritance::ParentBefore => [parent, own],
         };
-        let parent = (0..places.end).rev().find_map(|place| self.context(place).rewriting.as_ref()?.options);
-        let parent: Options = parent.unwrap_or_default();
-        match own.options.unwrap_or(parent).inheritance(parent) {
-            Inheritance::None => self.run_list(own, carry, progress, evaluator),
-            Inheritance::ParentAfter => {
-                let carry = self.run_list(own, carry, progress, evaluator)?;
-                self.run_inherited(places, carry, progress, evaluator)
-            }
-            Inheritance::ParentBefore => {
-                let carry = self.run_inherited(places, carry, progress, evaluator)?;
-                self.run_list(own, carry, progress, evaluator)
-            }
-        }
+        order.into_iter().try_fold(carry, |carry, places| self.run_inherited(places, carry, progress, evaluator))
     }
 
     fn run_list<T: Tracer>(
@@ -124,11 +123,12 @@ impl<'a> Run<'a> {
         if action.verb == Verb::Answer {
             return Err(Stop::Refuse(action.status, "the rule answers"));
         }
-        if let Some(content_type) = action.extras.as_ref().and_then(|extras| extras.content_type.as_ref()) {
-            self.with_expanded(content_type, evaluator, |run, text, _| {
-                if !text.is_empty() {
-                    assign(&mut run.state.content_type, text.bytes());
-                    run.state.content_type.make_ascii_lowercase();
+        if let Some(Extras { content_type: Some(content_type), group_escaper, .. }) = action.extras.as_deref() {
+            evaluator.with_captures(|evaluator, spare| {
+                evaluator.expand_escaping(content_type, self, &|_| *group_escaper, &mut spare.subject)?;
+                if !spare.subject.is_empty() {
+                    assign(&mut self.state.content_type, spare.subject.bytes());
+                    self.state.content_type.make_ascii_lowercase();
                 }
                 Ok(())
             })?;
@@ -175,7 +175,7 @@ impl<'a> Run<'a> {
             let result = &mut spare.subject;
             evaluator.expand_escaping(substitution, self, &|_| escaper, result)?;
             let find = if action.split_at_last { memchr::memrchr } else { memchr::memchr };
-            let mark = find(b'?', result.bytes()).filter(|_| !action.no_query);
+            let mark = find(b'?', result.bytes());
             if !action.allow_inserted_mark && mark.is_some_and(|at| result.origin_of(at..at + 1).is(Origin::INSERTED)) {
                 return Ok(false);
             }
@@ -194,6 +194,10 @@ impl<'a> Run<'a> {
         *progress = Progress { substituted: true, no_escape: action.no_escape, ..*progress };
         if action.verb == Verb::Rewrite {
             self.reduce_own_url();
+            let slashes = self.state.file.bytes().iter().take_while(|&&byte| byte == b'/').count();
+            if slashes > 1 && !action.keeps_slashes {
+                self.rebuild_file(|_, old, new| new.push_range(old, slashes - 1..old.len(), Origin::WRITTEN));
+            }
         } else if Scheme::of(self.state.file.bytes()).is_none() {
             self.rebuild_file(|run, path, url| {
                 run.write_own_site(url);
@@ -215,7 +219,7 @@ impl<'a> Run<'a> {
     /// Makes `result` the file and the query. `mark` is the `?` between them.
     fn take_result(&mut self, result: &mut Text, mark: Option<usize>, action: &Action) {
         let scheme = Scheme::of(result.bytes());
-        let State { file, info, query, spare: joined, proxy, .. } = &mut *self.state;
+        let State { file, info, query, query_before, spare: joined, proxy, .. } = &mut *self.state;
         let has_no_query = action.no_query || scheme.is_some_and(|scheme| !scheme.has_query);
         if has_no_query || action.discard_query {
             query.set(None);
@@ -226,7 +230,12 @@ impl<'a> Run<'a> {
                 joined.extend_from_slice(if joined.is_empty() { b"" } else { b"&" });
                 joined.extend_from_slice(query.get().unwrap_or_default());
             }
+            let is_the_same = action.append_query && mark + 1 == result.len() && query.get() == query_before.get();
             query.set((!joined.is_empty()).then(|| joined.strip_suffix(b"&").unwrap_or(joined)));
+            // Losing only its final `&` does not make it a new query, which a redirect would escape.
+            if is_the_same {
+                query_before.set(query.get());
+            }
             result.truncate(mark);
         }
         if scheme.is_some() || result.bytes().starts_with(b"/") || proxy.is_some() {

@@ -1,0 +1,1 @@
+<?php echo htmlspecialchars($_GET["route"] ?? "home");
