@@ -1,0 +1,5 @@
+//! The workbench's commands, run as a user runs them.
+
+#[path = "../proxy/support/mod.rs"]
+#[allow(dead_code, unused_imports, reason = "some of it is for the proxy's tests alone")]
+mod support;
