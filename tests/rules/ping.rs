@@ -252,3 +252,14 @@ fn the_example_does_what_it_says() {
     assert_eq!(relayed(&site, "GET /shop/cart", "/store/v2/login"), "302 http://www.example.com/shop/login");
     assert_eq!(relayed(&site, "GET /health", "/"), "200 up");
 }
+
+#[test]
+fn a_legacy_code_page_is_fine_in_a_comment_and_refused_in_a_value() {
+    let with = |entity: &[u8]| {
+        let start =
+            b"// caf\xe9\n{'handler': {'type': 'StaticResponseHandler', 'config': {'status': 201.0, 'entity': '";
+        Site::new(Dialect::Ping, "r.json", &[("r.json", [start, entity, b"'}}}"].concat())])
+    };
+    assert_eq!(with(b"tea").outcome("GET /", &[]), "201");
+    assert!(with(b"th\xe9").diagnostics().contains("not UTF-8"));
+}

@@ -4,7 +4,7 @@ use std::rc::Rc;
 
 use super::expression::{self, Arena, Context, Expr, Kind, Memory, Names, Stage, Value};
 use super::read::{MAX_DEPTH, Progress, Reader, Scope};
-use crate::dialect::common::document::{Node, Value as Json};
+use crate::dialect::common::document::{Node, Value as Json, whole_number};
 use crate::dialect::common::template::split_outside_braces;
 use crate::engine::{Fault, Pattern, PatternOptions};
 
@@ -105,7 +105,8 @@ impl Reader<'_, '_> {
 
     /// Expressions compute with integers only, so any other number is kept as its text.
     fn number(&mut self, digits: &str) -> Result<Value, String> {
-        digits.parse().map(Value::int).or_else(|_| self.constants.add_text(digits.as_bytes()).map_err(cause))
+        whole_number(digits)
+            .map_or_else(|| self.constants.add_text(digits.as_bytes()).map_err(cause), |it| Ok(Value::int(it)))
     }
 
     fn container(&mut self, node: &Node, scope: &Rc<Scope>) -> Option<Result<Value, String>> {

@@ -13,6 +13,7 @@ use std::sync::LazyLock;
 use foldhash::HashMap;
 
 pub use self::secrets::names_a_credential;
+use crate::engine::load::Encoding;
 use crate::engine::{Loader, Source, Span};
 
 const MAX_DEPTH: usize = 128;
@@ -52,7 +53,16 @@ pub fn parse(source: &Source, loader: &mut Loader) -> Option<Node> {
         ("JSON", json::parse(source))
     };
     loader.report.sources.mask(secrets::find(source, parsed.as_ref().ok()));
+    if let (Ok(root), Encoding::Legacy) = (&parsed, source.encoding()) {
+        root.require_known_encoding(source, loader);
+    }
     parsed.map_err(|(span, cause)| loader.error(span, format!("this is not valid {format}: {cause}"))).ok()
+}
+
+/// The value of `200`, or of `200.0`.
+pub fn whole_number(digits: &str) -> Option<i64> {
+    let (whole, fraction) = digits.split_once('.').unwrap_or((digits, ""));
+    whole.parse().ok().filter(|_| fraction.bytes().all(|digit| digit == b'0'))
 }
 
 fn has_extension(path: &Path, extensions: &[&str]) -> bool {
@@ -83,6 +93,11 @@ impl Node {
     fn named(self, name: String, key: Span) -> Self {
         let is_scalar = !matches!(self.value, Value::List(_) | Value::Map(_));
         Self { name, span: if is_scalar { key.to(self.span) } else { key }, ..self }
+    }
+
+    fn require_known_encoding(&self, source: &Source, loader: &mut Loader) {
+        loader.require_known_encoding(source, &source.text()[self.span.range()]);
+        self.children().iter().for_each(|child| child.require_known_encoding(source, loader));
     }
 
     /// A member, or null.
@@ -145,7 +160,7 @@ impl Node {
     }
 
     pub fn integer(&self, loader: &mut Loader) -> i64 {
-        let parsed = if let Value::Number(digits) = &self.value { digits.parse().ok() } else { None };
+        let parsed = if let Value::Number(digits) = &self.value { whole_number(digits) } else { None };
         parsed.unwrap_or_else(|| self.mistyped("a whole number", loader))
     }
 
