@@ -27,7 +27,7 @@ fn forwarded(site: &Site, request: &str, headers: &[&str]) -> Request {
 
 #[test]
 fn conformance() {
-    crate::conformance::run_cases("apache", 678);
+    crate::conformance::run_cases("apache", 679);
 }
 
 #[test]
