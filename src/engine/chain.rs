@@ -31,7 +31,7 @@ impl RuleSet for Pair {
         scratch: &mut Scratch,
         mut trace: Option<&mut Trace>,
     ) -> Result<(), Fault> {
-        with_state(decision, |State { outer, between, inner }, decision| {
+        with_state(decision, scratch, |State { outer, between, inner }, decision, scratch| {
             outer.reset();
             inner.reset();
             self.outer.decide(request, outer, scratch, trace.as_deref_mut())?;
@@ -58,7 +58,7 @@ impl RuleSet for Pair {
         scratch: &mut Scratch,
         mut trace: Option<&mut Trace>,
     ) -> Result<Responded, Fault> {
-        with_state(decision, |State { outer, between, inner }, _| {
+        with_state(decision, scratch, |State { outer, between, inner }, _, scratch| {
             if inner.edits_response {
                 if self.inner.respond(between, inner, response, scratch, trace.as_deref_mut())? == Responded::NeedsBody
                 {

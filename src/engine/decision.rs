@@ -1,7 +1,6 @@
 //! What the rules make of a request. The proxy sees this, and never a dialect.
 
-use std::any::Any;
-
+use super::driver::States;
 use super::{Fault, Origin, Span, Text};
 use crate::http::url::{AbsoluteUrl, Authority};
 use crate::http::{Headers, Request, Response, assign};
@@ -47,8 +46,7 @@ pub struct Decision {
     upstream: Vec<u8>,
     upstream_tls: bool,
     upstream_origin: Origin,
-    /// Each driver's own state, by type.
-    pub(super) states: Vec<Box<dyn Any>>,
+    pub(super) states: States,
 }
 
 impl Decision {

@@ -69,7 +69,7 @@ impl<D: Driver> RuleSet for D {
         trace: Option<&mut Trace>,
     ) -> Result<(), Fault> {
         let now = request.arrival.time;
-        with_state(decision, |state, decision| match trace {
+        with_state(decision, scratch, |state, decision, scratch| match trace {
             None => Driver::decide(self, request, state, decision, &mut Evaluator::new(scratch, &mut NoTrace, now)),
             Some(trace) => Driver::decide(self, request, state, decision, &mut Evaluator::new(scratch, trace, now)),
         })
@@ -84,7 +84,7 @@ impl<D: Driver> RuleSet for D {
         trace: Option<&mut Trace>,
     ) -> Result<Responded, Fault> {
         let now = request.arrival.time;
-        with_state(decision, |state, decision| match trace {
+        with_state(decision, scratch, |state, decision, scratch| match trace {
             None => Driver::respond(
                 self,
                 request,
@@ -100,15 +100,29 @@ impl<D: Driver> RuleSet for D {
     }
 }
 
+/// Drivers' states, found by their type.
+#[derive(Default)]
+pub(super) struct States(Vec<Box<dyn Any>>);
+
+impl States {
+    #[inline]
+    fn take<S: Any>(&mut self) -> Option<Box<S>> {
+        let place = self.0.iter().rposition(|state| state.is::<S>())?;
+        self.0.swap_remove(place).downcast().ok()
+    }
+}
+
+/// Lends `act` a driver's state. It stays with the decision only if `respond` will need it.
+/// Otherwise it goes back to the worker, whose next request finds it in the processor's cache.
 #[inline]
 pub(super) fn with_state<S: Any + Default, R>(
     decision: &mut Decision,
-    act: impl FnOnce(&mut S, &mut Decision) -> R,
+    scratch: &mut Scratch,
+    act: impl FnOnce(&mut S, &mut Decision, &mut Scratch) -> R,
 ) -> R {
-    let place = decision.states.iter().rposition(|state| state.is::<S>());
-    let known = place.and_then(|place| decision.states.swap_remove(place).downcast::<S>().ok());
-    let mut state = known.unwrap_or_default();
-    let result = act(&mut state, decision);
-    decision.states.push(state);
+    let mut state: Box<S> = decision.states.take().or_else(|| scratch.states.take()).unwrap_or_default();
+    let result = act(&mut state, decision, scratch);
+    let keeper = if decision.edits_response { &mut decision.states } else { &mut scratch.states };
+    keeper.0.push(state);
     result
 }

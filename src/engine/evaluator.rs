@@ -3,6 +3,7 @@
 use std::time::SystemTime;
 
 use super::budget::Budget;
+use super::driver::States;
 use super::files::{FileCache, Files};
 use super::index::Candidates;
 use super::pattern::{Groups, Haystack, PatternCaches};
@@ -22,6 +23,7 @@ pub struct Scratch {
     pub(super) candidates: Candidates,
     pub(super) applied: Vec<Span>,
     pub(super) budget: Budget,
+    pub(super) states: States,
     spare: Vec<Captures>,
     patterns: PatternCaches,
     files: FileCache,

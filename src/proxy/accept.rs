@@ -52,7 +52,7 @@ pub async fn run(worker: Rc<Worker>, acceptor: Acceptor, protocols: Protocols) {
                 break;
             }
             match acceptor.accept() {
-                Ok(Some((socket, peer, local))) => spawn(serve(Seat::take(&worker), socket, (peer, local), protocols)),
+                Ok(Some((socket, peer, local))) => start(Seat::take(&worker), socket, (peer, local), protocols),
                 Ok(None) => break,
                 // Out of descriptors or memory. The listener stays readable, so trying again at once would spin.
                 Err(error) => {
@@ -66,18 +66,21 @@ pub async fn run(worker: Rc<Worker>, acceptor: Acceptor, protocols: Protocols) {
     }
 }
 
-async fn serve(seat: Seat, socket: Socket, (peer, local): (SocketAddr, SocketAddr), protocols: Protocols) {
-    let (worker, mut stream) = (seat.worker(), Stream::new(socket));
-    let mut arrival = Arrival::new(peer, local, None, &worker.generation().plan.trusted);
-    let mut is_http2 = false;
-    if protocols.proxy_protocol || protocols.tls {
-        let opening = Box::pin(open(worker, &mut stream, &mut arrival, protocols));
-        let Some(Some(agreed)) = timeout(worker.limits().header_timeout, opening).await else { return };
-        is_http2 = agreed;
-    }
-    if is_http2 || http1::serve(worker, &mut stream, &arrival).await == Parting::Http2 {
-        Box::pin(http2::serve(worker, stream, arrival)).await;
-    }
+fn start(seat: Seat, socket: Socket, (peer, local): (SocketAddr, SocketAddr), protocols: Protocols) {
+    let mut stream = Stream::new(socket);
+    let mut arrival = Arrival::new(peer, local, None, &seat.worker().generation().plan.trusted);
+    // This task is all that an idle connection has, so what only some connections need is boxed.
+    spawn(async move {
+        let (worker, mut is_http2) = (seat.worker(), false);
+        if protocols.proxy_protocol || protocols.tls {
+            let opening = Box::pin(open(worker, &mut stream, &mut arrival, protocols));
+            let Some(Some(agreed)) = timeout(worker.limits().header_timeout, opening).await else { return };
+            is_http2 = agreed;
+        }
+        if is_http2 || http1::serve(worker, &mut stream, &arrival).await == Parting::Http2 {
+            Box::pin(http2::serve(worker, stream, arrival)).await;
+        }
+    });
 }
 
 /// Reads what comes before HTTP. Returns whether HTTP/2 was agreed on, or `None` to close the connection.

@@ -1,6 +1,7 @@
 //! Forwarding: find an upstream connection, try again where that is safe, and hand the response to the client.
 
 use std::future::poll_fn;
+use std::mem::swap;
 
 use super::body::{BodyReader, Sink};
 use super::client::Client;
@@ -93,7 +94,9 @@ impl<'a, C: Client> Exchange<'a, C> {
         let mut relay = Relay::start(self.client, &mut connection.stream, framing, self.watchdog, limits)?;
         relay.awaits_continue = request.expects_continue();
         spare.clear();
-        let head = poll_fn(|context| relay.poll_head(context, response, spare)).await?;
+        let warm = &self.worker.warm_response;
+        let head = poll_fn(|context| relay.poll_head(context, &mut warm.borrow_mut(), spare)).await?;
+        swap(response, &mut warm.borrow_mut());
         self.tally.upstream_time = Some(sent_at.map(|sent_at| sent_at.elapsed()).unwrap_or_default());
         if response.status == 101 {
             return Box::pin(self.switch_protocols(connection)).await.map(|()| Used::Spent);
@@ -109,7 +112,8 @@ impl<'a, C: Client> Exchange<'a, C> {
         }
         // Rules may have changed the method or the status, so that only one side expects a body.
         let has_body = response.status_allows_body() && request.method() != b"HEAD";
-        if response.body == Body::Unread {
+        let is_held = response.body == Body::Held;
+        if !is_held {
             let declared = match incoming {
                 _ if response.status == 204 => Framing::None,
                 Framing::None if has_body => Framing::Length(0),
@@ -120,6 +124,7 @@ impl<'a, C: Client> Exchange<'a, C> {
             };
             relay.client.send_head(response, declared, has_body && !body.is_done());
             self.tally.status = response.status;
+            swap(response, &mut warm.borrow_mut());
             if has_body && !body.is_done() {
                 body.take_buffered(relay.upstream, relay.client)?;
                 let downloaded = poll_fn(|context| relay.poll_download(context, &mut body)).await;
@@ -131,7 +136,7 @@ impl<'a, C: Client> Exchange<'a, C> {
         let is_in_step = head.keeps_alive && incoming != Framing::UntilClose && body.is_done();
         let is_reusable =
             is_in_step && poll_fn(|context| relay.poll_upload_end(context)).await.is_ok() && relay.upload_is_done();
-        if response.body == Body::Held {
+        if is_held {
             self.send_held();
         }
         Ok(if is_reusable { Used::Reusable } else { Used::Spent })

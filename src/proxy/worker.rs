@@ -12,6 +12,7 @@ use super::exchange::Parts;
 use super::upstream::{Balancer, Peers};
 use super::{Limits, Plan};
 use crate::engine::{Scratch, Span};
+use crate::http::Response;
 use crate::observe::Observer;
 use crate::runtime::{Moment, wake_all_timers, wall_clock};
 
@@ -44,6 +45,8 @@ impl Generation {
 pub struct Worker {
     generation: RefCell<Rc<Generation>>,
     pub scratch: RefCell<Scratch>,
+    /// Heads are parsed into this and nearly always sent on at once, so its buffers stay in the processor's cache.
+    pub warm_response: RefCell<Response>,
     pub peers: Peers,
     pub observer: Observer,
     #[expect(clippy::vec_box, reason = "they are large, and move in and out for each request")]
@@ -62,6 +65,7 @@ impl Worker {
         Self {
             generation: RefCell::new(Generation::new(plan, &peers)),
             scratch: RefCell::default(),
+            warm_response: RefCell::default(),
             peers,
             observer,
             spare_parts: RefCell::default(),
