@@ -23,6 +23,6 @@ pub mod internals {
     pub use crate::engine::index::{Portable, PrefixTrie, Vector};
     pub use crate::engine::{Decision, Outcome, Responded, Rules, Scratch, Trace};
     pub use crate::http::{Request, Response};
-    pub use crate::workbench::cases::{CaseFile, Given};
+    pub use crate::workbench::cases::{CaseFile, Given, Runner};
     pub use crate::workbench::simulation::Simulator;
 }

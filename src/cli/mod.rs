@@ -1,8 +1,10 @@
 //! The command line. Results go to stdout; logs and progress to stderr.
 
 mod check;
+mod explain;
 mod output;
 mod serve;
+mod test;
 
 use std::ffi::OsString;
 use std::process::ExitCode;
@@ -24,6 +26,10 @@ enum Command {
     Serve(Box<serve::Serve>),
     /// Load rules, and report every error and warning
     Check(Box<check::Check>),
+    /// Show what the rules do to one request, step by step
+    Explain(Box<explain::Explain>),
+    /// Check that requests come out as test files expect
+    Test(Box<test::Test>),
 }
 
 /// Runs the `rerail` command with these arguments, the first being the program's name.
@@ -34,6 +40,8 @@ pub fn run(arguments: impl IntoIterator<Item = OsString>) -> ExitCode {
         Ok(arguments) => match arguments.command {
             Command::Serve(serve) => serve.run(),
             Command::Check(check) => check.run(),
+            Command::Explain(explain) => explain.run(),
+            Command::Test(test) => test.run(),
         },
         // clap follows the line that says it all with a pointer to --help.
         Err(error) if error.kind() == ErrorKind::ValueValidation => {

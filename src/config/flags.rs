@@ -73,6 +73,10 @@ struct SiteFlags {
 }
 
 impl SiteSource {
+    pub fn names_rules(&self) -> bool {
+        self.config.is_some() || self.rules.rules.is_some() || !self.rules.map.is_empty()
+    }
+
     /// Loads the rules, with no certificates and nothing else that only serving needs.
     pub fn build_offline(&self) -> Built {
         ServeOptions { source: self.clone(), ..ServeOptions::default() }.build_for(false)

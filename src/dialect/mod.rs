@@ -12,6 +12,8 @@ mod tyk;
 
 use std::path::Path;
 
+pub use self::common::document::names_a_credential;
+pub use self::csv::{Cells, Flaw, Sheet, status_in};
 pub use self::ping::{PathMap, load_maps};
 pub use self::tyk::TykOptions;
 use crate::engine::{Loader, RuleSet};

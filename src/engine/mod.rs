@@ -45,4 +45,4 @@ pub use self::rules::Rules;
 pub use self::scope::{Scope, Variable};
 pub use self::template::{Group, Part, Template};
 pub use self::text::{Captures, Origin, Text};
-pub use self::trace::{NoTrace, Step, Trace, Tracer};
+pub use self::trace::{CONCEALED, NoTrace, Step, Trace, Tracer};

@@ -4,7 +4,7 @@ use super::{Captures, Span};
 
 /// Keeps a looping rule file from filling memory.
 const MAX_STEPS: usize = 250_000;
-const CONCEALED: &str = "***";
+pub const CONCEALED: &str = "***";
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Step {
@@ -67,6 +67,8 @@ pub struct Trace {
     /// Try the rules that the index would skip too, to show why they do not match.
     pub every_rule: bool,
     pub steps: Vec<Step>,
+    /// What was taken out of the steps, and must be kept out of whatever is shown with them.
+    pub secrets: Vec<String>,
 }
 
 impl Trace {
@@ -79,7 +81,7 @@ impl Trace {
     }
 
     /// Overwrites each secret wherever the steps so far show it.
-    pub(super) fn conceal(&mut self, mut secrets: Vec<Vec<u8>>) {
+    pub fn conceal(&mut self, mut secrets: Vec<Vec<u8>>) {
         secrets.retain(|secret| !secret.is_empty());
         secrets.sort_unstable_by_key(|secret| std::cmp::Reverse(secret.len()));
         let secrets: Vec<String> = secrets.iter().map(|secret| shown(secret)).collect();
@@ -99,6 +101,7 @@ impl Trace {
                 }
             }
         }
+        self.secrets.extend(secrets);
     }
 }
 

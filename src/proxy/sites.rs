@@ -72,12 +72,21 @@ impl SiteTable {
         site.ok_or(NO_SITE)
     }
 
+    /// Whether a site has this host, which is in lower case, by name or by domain.
+    pub fn names(&self, host: &[u8]) -> bool {
+        keys(host).any(|key| self.hosts.get(key).is_some())
+    }
+
     fn find(&self, host: &[u8], path: &[u8]) -> Option<usize> {
-        let domains = memchr::memchr_iter(b'.', host).map(|dot| &host[dot..]);
         let ends_segment = |length: usize, _: &usize| length == 0 || path.get(length).is_none_or(|&next| next == b'/');
-        let mut tries = std::iter::once(host).chain(domains).chain([&b""[..]]).filter_map(|key| self.hosts.get(key));
+        let mut tries = keys(host).chain([&b""[..]]).filter_map(|key| self.hosts.get(key));
         tries.find_map(|prefixes| prefixes.longest(path, ends_segment)).map(|(_, &site)| site)
     }
+}
+
+/// A host, and then each domain above it.
+fn keys(host: &[u8]) -> impl Iterator<Item = &[u8]> {
+    std::iter::once(host).chain(memchr::memchr_iter(b'.', host).map(|dot| &host[dot..]))
 }
 
 #[cfg(test)]

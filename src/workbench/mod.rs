@@ -1,4 +1,6 @@
 //! Tools that put requests to the rules with no network: they call the engine that serves.
 
 pub mod cases;
+pub mod explain;
 pub mod simulation;
+pub mod terminal;

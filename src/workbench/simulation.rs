@@ -1,7 +1,9 @@
 //! One exchange carried through in memory: what the upstream would get, and then the client.
 
-use crate::engine::{Decision, Outcome, Responded, Rules, Scratch, Trace};
+use crate::engine::{Decision, Outcome, Responded, Rules, Scratch, Span, Trace};
+use crate::http::request::Refusal;
 use crate::http::{Body, Request, Response};
+use crate::proxy::{Plan, Site};
 
 /// Reused from one exchange to the next, as a worker reuses its own.
 #[derive(Default)]
@@ -16,10 +18,50 @@ pub struct Exchange {
     pub forwarded: Option<Request>,
     /// `None` if the connection was closed without one.
     pub response: Option<Response>,
+    /// The last rule that applied before any reply.
+    pub deciding_rule: Option<Span>,
+    /// How many of the trace's steps came before any reply.
+    pub request_steps: usize,
+}
+
+impl Exchange {
+    pub fn refused(status: u16) -> Self {
+        let mut response = Response::default();
+        response.reset_to_error(status);
+        Self { response: Some(response), ..Self::default() }
+    }
+}
+
+/// What the upstream is supposed to answer.
+pub struct Reply {
+    pub status: u16,
+    pub headers: Vec<(String, String)>,
+    pub body: Vec<u8>,
+}
+
+impl Reply {
+    /// An empty page, with the headers that rules most often look at.
+    pub fn page() -> Self {
+        let headers = [("Content-Type", "text/html"), ("Server", "upstream")];
+        Self { status: 200, headers: headers.map(|(name, value)| (name.into(), value.into())).into(), body: Vec::new() }
+    }
+
+    pub fn response(&self) -> Response {
+        let mut response = Response::default();
+        response.reset(self.status);
+        for (name, value) in &self.headers {
+            response.headers.append_received(name.as_bytes(), value.as_bytes());
+        }
+        if response.status_allows_body() {
+            response.content.clone_from(&self.body);
+            response.headers.append_received(b"Content-Length", self.body.len().to_string().as_bytes());
+        }
+        response
+    }
 }
 
 /// The Host that the default upstream gets when a request has none.
-const DEFAULT_HOST: &[u8] = b"upstream.invalid";
+pub const DEFAULT_HOST: &[u8] = b"upstream.invalid";
 
 impl Simulator {
     /// Decides, handing over `body` if the rules ask for it.
@@ -42,15 +84,29 @@ impl Simulator {
         mut trace: Option<&mut Trace>,
     ) -> Exchange {
         self.decide(rules, request, body, trace.as_deref_mut());
-        match self.decision.outcome {
-            Outcome::Forward => {
-                let forwarded = Some(self.forwarded(request));
-                Exchange { forwarded, response: Some(self.relayed(rules, request, reply, trace)) }
-            }
-            Outcome::Answer => {
-                Exchange { forwarded: None, response: Some(std::mem::take(&mut self.decision.response)) }
-            }
-            Outcome::Abort | Outcome::NeedsBody => Exchange::default(),
+        let (deciding_rule, request_steps) =
+            (self.decision.applied.last().copied(), trace.as_ref().map_or(0, |trace| trace.steps.len()));
+        let (forwarded, response) = match self.decision.outcome {
+            Outcome::Forward => (Some(self.forwarded(request)), Some(self.relayed(rules, request, reply, trace))),
+            Outcome::Answer => (None, Some(std::mem::take(&mut self.decision.response))),
+            Outcome::Abort | Outcome::NeedsBody => (None, None),
+        };
+        Exchange { forwarded, response, deciding_rule, request_steps }
+    }
+
+    /// As `exchange`, at the site that `serve` would choose. It returns that too, or why the request reached none.
+    pub fn visit<'p>(
+        &mut self,
+        plan: &'p Plan,
+        request: &mut Result<Request, Refusal>,
+        body: &[u8],
+        reply: Response,
+        trace: Option<&mut Trace>,
+    ) -> (Result<&'p Site, Refusal>, Exchange) {
+        let routed = request.as_mut().map_err(|refusal| *refusal);
+        match routed.and_then(|request| Ok((&plan.sites[plan.routes.choose(request, &mut Vec::new())?], request))) {
+            Ok((site, request)) => (Ok(site), self.exchange(&site.rules, request, body, reply, trace)),
+            Err(refusal) => (Err(refusal), Exchange::refused(refusal.status)),
         }
     }
 

@@ -2,20 +2,21 @@
 
 use std::path::Path;
 
-use rerail::internals::CaseFile;
+use rerail::internals::{CaseFile, Runner};
 
 /// Every case of one dialect must pass, and there must be at least `expected` of them.
 pub fn run_cases(dialect: &str, expected: usize) {
     let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/cases").join(dialect);
-    let files: Vec<_> = folder.read_dir().unwrap().map(|entry| entry.unwrap().path()).collect();
+    let paths = folder.read_dir().unwrap().map(|entry| entry.unwrap().path());
+    let read = |path: &Path| CaseFile::read(path, false).unwrap_or_else(|report| panic!("{}", report.render(false)));
+    let files: Vec<_> = paths.map(|path| read(&path)).collect();
     for without_index in [false, true] {
-        let run = |path| CaseFile::read(path)?.run(without_index);
-        let verdicts: Vec<_> =
-            files.iter().flat_map(|path| run(path).unwrap_or_else(|error| panic!("{path:?}: {error}"))).collect();
-        let failed = verdicts.iter().filter(|verdict| !verdict.faults.is_empty());
-        let failed: Vec<_> =
-            failed.map(|it| format!("{}: {}\n    {}", it.suite, it.label, it.faults.join("\n    "))).collect();
+        let results: Vec<_> =
+            files.iter().map(|file| Runner { without_index, ..Runner::default() }.run(file)).collect();
+        let failures = results.iter().flat_map(|results| &results.failures);
+        let failed: Vec<_> = failures.map(|it| format!("{}:{}: {:#?}", it.file, it.line, it.mismatches)).collect();
         assert!(failed.is_empty(), "{}\n{} failed, without_index = {without_index}", failed.join("\n"), failed.len());
-        assert!(verdicts.len() >= expected, "only {} cases ran", verdicts.len());
+        let passed: usize = results.iter().map(|results| results.passed).sum();
+        assert!(passed >= expected, "only {passed} cases ran");
     }
 }

@@ -3,7 +3,7 @@
 use std::mem::swap;
 
 use super::key::HostNumber;
-use super::read::MAX_ERRORS;
+use super::sheet::MAX_ERRORS;
 use super::{Found, Redirects, Url};
 use crate::engine::{Loader, Source};
 use crate::http::url::{AbsoluteUrl, Authority, split_query};

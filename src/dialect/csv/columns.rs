@@ -9,7 +9,7 @@ const SAMPLE: usize = 100;
 
 const FILLER_WORDS: &str = "url urls uri path paths link links page pages address redirect redirects http full the";
 const SOURCE_NAMES: &str = "from old source src origin original legacy existing current previous before request";
-const TARGET_NAMES: &str = "to new target destination dest after final location";
+const TARGET_NAMES: &str = "to new target destination dest after final location expected";
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Role {
@@ -48,6 +48,8 @@ fn role(cell: &str) -> Option<(Role, u8)> {
     let words: Vec<_> =
         words.map(|word| word.strip_suffix("url").filter(|it| !it.is_empty()).unwrap_or(word)).collect();
     let telling: Vec<_> = words.iter().copied().filter(|word| !is_among(FILLER_WORDS, word)).collect();
+    // Lists of tests have an `Expected target` and an `Expected status`.
+    let telling = telling.strip_prefix(&["expected"]).filter(|rest| !rest.is_empty()).unwrap_or(&telling);
     Some(match telling[..] {
         _ if is_url(cell) => return None,
         [word] if is_among(SOURCE_NAMES, word) => (Role::Source, 2),

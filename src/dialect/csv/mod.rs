@@ -6,6 +6,7 @@ mod columns;
 mod key;
 mod read;
 mod records;
+mod sheet;
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -13,6 +14,7 @@ use std::sync::Arc;
 pub use self::columns::is_redirect_list;
 use self::key::HostNumber;
 pub use self::read::load;
+pub use self::sheet::{Cells, Flaw, Sheet, status_in};
 use crate::engine::index::{ByteMap, PrefixTrie};
 use crate::engine::{Decision, Driver, Evaluator, Fault, Source, Span, Step, Tracer};
 use crate::http::Request;

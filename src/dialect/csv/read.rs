@@ -5,25 +5,16 @@ use std::sync::Arc;
 
 use unicode_normalization::{UnicodeNormalization, is_nfc};
 
-use super::columns::{self, Columns, Unclear};
 use super::key::{self, HostNumber};
-use super::records::{Record, Records};
-use super::{IN_URL, Redirects, Row, Url, chains, code_page};
+use super::sheet::{Cells, Flaw, MAX_ERRORS, Sheet, status_in};
+use super::{IN_URL, Redirects, Row, Url, chains};
 use crate::engine::index::{ByteMap, PrefixTrie};
-use crate::engine::{Loader, Source, Span};
+use crate::engine::{Loader, Source};
 use crate::http::escape::{Escaper, leading_escape};
 use crate::http::url::{AbsoluteUrl, Authority, split_query};
 
-/// A list may have a million rows, all wrong in the same way.
-pub const MAX_ERRORS: usize = 1000;
-
-/// Why a row cannot be used, and the way forward.
-type Flaw = (String, &'static str);
-
-struct Reader<'a, 'o> {
+struct Reader<'a> {
     source: &'a Source,
-    loader: &'a mut Loader<'o>,
-    columns: Columns,
     list: Redirects,
     host_count: u32,
     /// For finding repeats, and for the trie.
@@ -36,9 +27,7 @@ struct Reader<'a, 'o> {
 
 pub fn load(path: &Path, loader: &mut Loader) -> Option<Redirects> {
     let source = loader.read(path, None)?;
-    let columns = columns::find(source.text())
-        .map_err(|Unclear { row, cause, help }| loader.error(source.span_of(row), cause).help(help))
-        .ok()?;
+    let sheet = Sheet::open(&source, loader)?;
     // Room that stays unused is never touched, and so takes no memory.
     let (rows, bytes) = (source.line_of(source.text().len()), source.text().len());
     let list = Redirects {
@@ -50,9 +39,10 @@ pub fn load(path: &Path, loader: &mut Loader) -> Option<Redirects> {
         prefixes: PrefixTrie::new::<&[u8]>(Vec::new()),
     };
     let (prefix_rows, prefixes, composed, key) = Default::default();
-    let mut reader =
-        Reader { source: &source, loader, columns, list, host_count: 0, prefix_rows, prefixes, composed, key };
-    reader.rows();
+    let mut reader = Reader { source: &source, list, host_count: 0, prefix_rows, prefixes, composed, key };
+    if sheet.read(loader, |cells, loader| reader.row(cells, loader)) && reader.list.rows.is_empty() {
+        loader.warn("empty-list", source.span(0..0), "the list has a header and no rows");
+    }
     reader.add_composed_sources();
     let list = Redirects { prefixes: PrefixTrie::new(reader.prefixes), ..reader.list };
     loader.report.rules.extend(list.rows.iter().map(|row| row.span));
@@ -60,30 +50,7 @@ pub fn load(path: &Path, loader: &mut Loader) -> Option<Redirects> {
     Some(list)
 }
 
-impl Reader<'_, '_> {
-    fn rows(&mut self) {
-        let mut records = Records::new(self.source.text(), self.columns.delimiter);
-        let header = (0..self.columns.skipped).filter_map(|_| Some(records.next()?.written.to_owned())).last();
-        let mut errors = 0;
-        while let Some(record) = records.next() {
-            // Files that were joined repeat their header.
-            if header.as_deref() == Some(record.written) {
-                continue;
-            }
-            let span = self.source.span_of(record.written.lines().next().unwrap_or(record.written));
-            let Err((cause, help)) = self.row(&record, span) else { continue };
-            errors += 1;
-            if errors <= MAX_ERRORS {
-                self.loader.error(span, cause).help(help);
-            }
-        }
-        if errors > MAX_ERRORS {
-            self.loader.error(None, format!("{} more rows have errors", errors - MAX_ERRORS));
-        } else if errors == 0 && self.list.rows.is_empty() {
-            self.loader.warn("empty-list", self.source.span(0..0), "the list has a header and no rows");
-        }
-    }
-
+impl Reader<'_> {
     /// They come last, so that a row of their own wins.
     fn add_composed_sources(&mut self) {
         for (source, number) in std::mem::take(&mut self.composed) {
@@ -96,35 +63,23 @@ impl Reader<'_, '_> {
         }
     }
 
-    fn row(&mut self, record: &Record, span: Span) -> Result<(), Flaw> {
-        let Columns { source, target, status, width, .. } = self.columns;
-        let [Some(source), Some(target)] = [source, target].map(|at| code_page::reread(record.cell(at), self.source))
-        else {
-            return Err(("this row is neither Unicode nor Windows-1252".into(), "save the sheet as \"CSV UTF-8\""));
-        };
-        let (source, target) = (&*source, &*target);
-        if record.runs_on() || source.contains('\n') || target.contains('\n') {
-            return Err((
-                "this row runs on into the next".into(),
-                "close its quote, or take the line break out of the cell",
-            ));
-        }
-        if let Some(extra) = width.and_then(|width| record.cells().skip(width).find(|cell| !cell.is_empty())) {
-            let help = "give the column a name, or put quotes around a cell that holds the separator";
-            return Err((format!("\"{extra}\" stands beyond the header's last column"), help));
-        }
-        let status = parse_status(status.map_or("", |column| record.cell(column)), target.is_empty())?;
+    fn row(
+        &mut self,
+        Cells { span, written: row, source, target, status }: Cells,
+        loader: &mut Loader,
+    ) -> Result<(), Flaw> {
+        let status = parse_status(status, target.is_empty())?;
         let (written, is_prefix) = source.strip_suffix('*').map_or((source, false), |prefix| (prefix, true));
         let (host, has_query) = self.source_key(written, is_prefix)?;
-        if written.contains('*') && self.loader.report.diagnostics.len() < MAX_ERRORS {
-            self.loader
+        if written.contains('*') && loader.report.diagnostics.len() < MAX_ERRORS {
+            loader
                 .warn("star-inside-source", span, "only a final `*` is a wildcard, so this one matches itself")
                 .help("write `%2A` if that is meant");
         }
         let start = self.list.targets.len();
         push_target(target, &mut self.list.targets)?;
         let mut range = start..self.list.targets.len();
-        let in_file = record.written.rfind(target).filter(|_| self.list.targets[start..] == *target.as_bytes());
+        let in_file = row.rfind(target).filter(|_| self.list.targets[start..] == *target.as_bytes());
         if let Some(at) = in_file {
             self.list.targets.truncate(start);
             range = span.range().start + at..span.range().start + at + target.len();
@@ -202,15 +157,8 @@ fn host_of<'a>(authority: &'a [u8], column: &str) -> Result<&'a [u8], Flaw> {
     })
 }
 
-/// `301`, as a spreadsheet may have dressed it up: `301.0`, `301 Moved Permanently`, `permanent`.
 fn parse_status(cell: &str, lacks_target: bool) -> Result<u16, Flaw> {
-    let number = cell.split([' ', '-', '(']).next().unwrap_or(cell).replace(',', ".");
-    let status = match number.parse::<f64>() {
-        Ok(status) if status.fract() == 0.0 => status as u16,
-        _ if cell.is_empty() || cell.eq_ignore_ascii_case("permanent") => 301,
-        _ if cell.eq_ignore_ascii_case("temporary") => 302,
-        _ => 0,
-    };
+    let status = if cell.is_empty() { 301 } else { status_in(cell).unwrap_or(0) };
     match (status, lacks_target) {
         (301..=303 | 307 | 308, false) | (404 | 410, true) => Ok(status),
         (_, true) => {

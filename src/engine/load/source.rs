@@ -33,6 +33,8 @@ pub struct Source {
     text: String,
     encoding: Encoding,
     line_starts: Vec<u32>,
+    /// What has been masked in the text, unless that is all of it.
+    masked: Vec<String>,
 }
 
 impl Source {
@@ -75,6 +77,11 @@ impl Source {
         self.line_starts.partition_point(|&start| start as usize <= offset)
     }
 
+    /// The lines from the one with this number on.
+    pub fn lines_from(&self, number: usize) -> std::str::Lines<'_> {
+        self.line_starts.get(number.saturating_sub(1)).map_or("", |&start| &self.text[start as usize..]).lines()
+    }
+
     /// The whole lines that a range touches.
     pub fn lines_around(&self, range: Range<usize>) -> Range<usize> {
         let end = self.line_starts.get(self.line_of(range.end.saturating_sub(1).max(range.start)));
@@ -89,7 +96,8 @@ impl Sources {
     pub fn add(&mut self, path: &Path, Decoded { text, encoding }: Decoded) -> Arc<Source> {
         let after_line_feeds = memchr::memchr_iter(b'\n', text.as_bytes()).map(|at| at as u32 + 1);
         let line_starts = std::iter::once(0).chain(after_line_feeds).collect();
-        let source = Arc::new(Source { number: self.0.len() as u32, path: path.into(), text, encoding, line_starts });
+        let (number, masked) = (self.0.len() as u32, Vec::new());
+        let source = Arc::new(Source { number, path: path.into(), text, encoding, line_starts, masked });
         self.0.push(Arc::clone(&source));
         source
     }
@@ -99,13 +107,24 @@ impl Sources {
     pub fn mask(&mut self, secrets: impl IntoIterator<Item = Span>) {
         let mut secrets = secrets.into_iter().peekable();
         let Some(source) = secrets.peek().map(|first| &mut self.0[first.source as usize]) else { return };
-        let mut bytes = source.text.clone().into_bytes();
+        let (mut bytes, mut masked) = (source.text.clone().into_bytes(), source.masked.clone());
         for secret in secrets {
+            masked.extend((secret.range().len() < bytes.len()).then(|| source.text[secret.range()].trim().into()));
             bytes[secret.range()].iter_mut().filter(|byte| !byte.is_ascii_whitespace()).for_each(|byte| *byte = b'*');
         }
         let text = String::from_utf8(bytes).expect("spans start and end between characters");
-        *source =
-            Arc::new(Source { text, path: source.path.clone(), line_starts: source.line_starts.clone(), ..**source });
+        *source = Arc::new(Source {
+            text,
+            masked,
+            path: source.path.clone(),
+            line_starts: source.line_starts.clone(),
+            ..**source
+        });
+    }
+
+    /// The masked secrets, which rules may copy into a request.
+    pub fn masked(&self) -> impl Iterator<Item = &str> {
+        self.0.iter().flat_map(|source| &source.masked).map(String::as_str)
     }
 
     pub fn iter(&self) -> impl ExactSizeIterator<Item = &Arc<Source>> {

@@ -1,17 +1,19 @@
 //! What a case expects, and how an exchange falls short of it.
 
-use serde::Deserialize;
+use serde::Serialize;
 
 use super::Given;
+use super::table::Table;
 use crate::engine::pattern::PatternCaches;
-use crate::engine::{Pattern, PatternOptions, Syntax};
+use crate::engine::{Decision, Loader, Pattern, PatternOptions, Syntax};
 use crate::http::escape::unescape;
-use crate::http::url::split_query;
+use crate::http::headers::is_token;
+use crate::http::url::{scheme_name, split_query};
 use crate::http::{Headers, Request, Response};
+use crate::workbench::explain::Address;
 use crate::workbench::simulation::Exchange;
 
-#[derive(Debug, Default, Deserialize)]
-#[serde(default)]
+#[derive(Debug, Default, PartialEq)]
 pub struct Expected {
     /// The path is compared after decoding, the query exactly.
     forward: Option<String>,
@@ -26,69 +28,175 @@ pub struct Expected {
     location: Option<String>,
     response_body: Option<String>,
     abort: bool,
+    /// A sheet's row: its URL, and where that must lead, by a redirect or by a rewrite.
+    leads: Option<(Address, String)>,
+}
+
+#[derive(Debug, Serialize)]
+pub struct Mismatch {
+    pub key: &'static str,
+    pub expected: String,
+    pub actual: String,
 }
 
 #[derive(Default)]
-struct Faults(Vec<String>);
+struct Mismatches(Vec<Mismatch>);
+
+/// `Name: value`, `Name: ~REGEX` or `!Name`.
+enum HeaderTest<'a> {
+    Is(&'a str),
+    Matches(Pattern),
+    Absent,
+}
+
+fn header_test(line: &str) -> Result<(&str, HeaderTest<'_>), String> {
+    let (name, test) = match (line.strip_prefix('!'), line.split_once(':')) {
+        (Some(name), _) => (name, HeaderTest::Absent),
+        (_, Some((name, value))) => match value.trim().strip_prefix('~') {
+            None => (name, HeaderTest::Is(value.trim())),
+            Some(regex) => {
+                let pattern = Pattern::new(regex.as_bytes(), PatternOptions::new(Syntax::Pcre));
+                (name, HeaderTest::Matches(pattern.map_err(|cause| format!("the pattern is invalid: {cause}"))?))
+            }
+        },
+        _ => ("", HeaderTest::Absent),
+    };
+    is_token(name.as_bytes())
+        .then_some((name, test))
+        .ok_or_else(|| "expected \"Name: value\", \"Name: ~REGEX\" or \"!Name\"".into())
+}
 
 impl Expected {
-    pub fn faults(&self, given: &Given, exchange: &Exchange) -> Vec<String> {
-        let Some(response) = &exchange.response else {
-            return Vec::from_iter((!self.abort).then(|| "the connection was closed with no response".into()));
-        };
+    pub fn read(table: &mut Table, loader: &mut Loader) -> Self {
+        let check = |line: &str| header_test(line).map(drop);
+        Self {
+            forward: table.take("forward", loader),
+            forward_raw: table.take("forward_raw", loader),
+            forward_method: table.take("forward_method", loader),
+            forward_host: table.take("forward_host", loader),
+            forward_body: table.take("forward_body", loader),
+            forward_headers: table.take_lines("forward_headers", check, loader).filter(|lines| !lines.is_empty()),
+            response_headers: table.take_lines("response_headers", check, loader).unwrap_or_default(),
+            status: table.take("status", loader),
+            reason: table.take("reason", loader),
+            location: table.take("location", loader),
+            response_body: table.take("response_body", loader),
+            abort: table.take("abort", loader).unwrap_or_default(),
+            leads: None,
+        }
+    }
+
+    pub fn of_row(url: Address, target: &str, status: Option<u16>) -> Self {
+        Self { status, leads: Some((url, target.into())), ..Self::default() }
+    }
+
+    /// Why it could pass without testing what it says.
+    pub fn flaw(&self) -> Option<&'static str> {
+        match (self.abort, *self == Self { abort: self.abort, ..Self::default() }) {
+            (false, true) => Some("this case expects nothing"),
+            (true, false) => Some("a closed connection leaves nothing else to expect"),
+            _ => None,
+        }
+    }
+
+    pub fn mismatches(&self, given: &Given, exchange: &Exchange, decision: &Decision) -> Vec<Mismatch> {
+        let other_outcome =
+            |expected| vec![Mismatch { key: "outcome", expected, actual: describe(exchange, decision) }];
+        let status = self.status.map(|status| status.to_string());
+        if let Some((url, target)) = &self.leads {
+            let expected = status.into_iter().chain((!target.is_empty()).then(|| format!("to {target}")));
+            let holds = self.row_holds(url, target, exchange, decision);
+            return if holds { Vec::new() } else { other_outcome(expected.collect::<Vec<_>>().join(" ")) };
+        }
         let forward_keys =
             [&self.forward, &self.forward_raw, &self.forward_method, &self.forward_host, &self.forward_body];
         let is_proxied =
             given.has_reply() || self.forward_headers.is_some() || forward_keys.iter().any(|key| key.is_some());
-        let mut faults = Faults::default();
-        match &exchange.forwarded {
-            _ if self.abort => return vec![format!("expected the connection to be closed, got {}", response.status)],
-            None if is_proxied => {
-                let location = response.headers.first(b"Location").map(|to| format!(" to {}", to.escape_ascii()));
-                return vec![format!("expected a forward, got {}{}", response.status, location.unwrap_or_default())];
+        let to = |target: Option<&String>| target.map(|target| format!(" to {target}")).unwrap_or_default();
+        let mut found = Mismatches::default();
+        let response = match (&exchange.forwarded, &exchange.response) {
+            (_, None) if self.abort => return Vec::new(),
+            _ if self.abort => return other_outcome(CLOSED.into()),
+            (None, _) if is_proxied => {
+                return other_outcome(format!("forward{}", to(self.forward.as_ref().or(self.forward_raw.as_ref()))));
             }
-            Some(forwarded) if !is_proxied && self.status.is_some() => {
-                return vec![format!(
-                    "expected an answer from the rules, got a forward to {}",
-                    forwarded.target_as_sent().escape_ascii()
-                )];
+            (forwarded, Some(response)) if forwarded.is_none() || is_proxied || self.status.is_none() => {
+                forwarded.iter().for_each(|forwarded| self.judge_forward(forwarded, given, &mut found));
+                response
             }
-            Some(forwarded) => self.judge_forward(forwarded, given, &mut faults),
-            None => {}
-        }
-        let status = self.status.or(is_proxied.then(|| given.reply_status.unwrap_or(200)));
-        faults.same(
-            "status",
-            status.map(|status| status.to_string()).as_ref(),
-            Some(response.status.to_string().as_bytes()),
-        );
-        self.judge_response(response, &mut faults);
-        faults.0
+            _ => return other_outcome(status.unwrap_or_else(|| "a response".into()) + &to(self.location.as_ref())),
+        };
+        let status = status.or(is_proxied.then(|| given.reply_status.unwrap_or(200).to_string()));
+        found.same("status", status.as_ref(), Some(response.status.to_string().as_bytes()));
+        self.judge_response(response, &mut found);
+        found.0
     }
 
-    fn judge_forward(&self, forwarded: &Request, given: &Given, faults: &mut Faults) {
+    /// A forward counts as 200. A target that is only a path is on the row's own host, by either scheme.
+    fn row_holds(&self, url: &Address, target: &str, exchange: &Exchange, decision: &Decision) -> bool {
+        let Some(response) = &exchange.response else { return false };
+        if self.status.is_some_and(|status| status != response.status) || target.is_empty() {
+            return self.status == Some(response.status);
+        }
+        let is_path = target.starts_with('/') && !target.starts_with("//");
+        let reached = match &exchange.forwarded {
+            Some(forwarded) if is_path => Some(text(forwarded.target_as_sent())),
+            Some(forwarded) => decision.upstream().map(|_| forwarded_url(forwarded, decision)),
+            None => response.headers.first(b"Location").map(text),
+        };
+        let Some(reached) = reached else { return false };
+        let parts = |link: &str| {
+            let address = url.join(link)?;
+            let (mut plain, scheme_and_port) = (Vec::new(), (!is_path).then(|| (address.https, address.port())));
+            unescape(address.target.as_bytes(), &mut plain);
+            unescape(link.find('#').map_or("", |at| &link[at..]).as_bytes(), &mut plain);
+            Some((address.host(), scheme_and_port, plain))
+        };
+        reached == target || parts(&reached).is_some_and(|reached| Some(reached) == parts(target))
+    }
+
+    fn judge_forward(&self, forwarded: &Request, given: &Given, found: &mut Mismatches) {
         let target = forwarded.target_as_sent();
         if self.forward.as_ref().is_some_and(|wanted| decoded(wanted.as_bytes()) != decoded(target)) {
-            faults.same("forward", self.forward.as_ref(), Some(target));
+            found.same("forward", self.forward.as_ref(), Some(target));
         }
-        faults.same("forward_raw", self.forward_raw.as_ref(), Some(target));
-        faults.same("forward_method", self.forward_method.as_ref(), Some(forwarded.method()));
-        faults.same("forward_host", self.forward_host.as_ref(), Some(forwarded.host()));
-        faults.same(
-            "forward_body",
-            self.forward_body.as_ref(),
-            Some(given.body.as_deref().unwrap_or_default().as_bytes()),
-        );
-        faults.headers("forward_headers", self.forward_headers.as_deref().unwrap_or_default(), &forwarded.headers);
+        found.same("forward_raw", self.forward_raw.as_ref(), Some(target));
+        found.same("forward_method", self.forward_method.as_ref(), Some(forwarded.method()));
+        found.same("forward_host", self.forward_host.as_ref(), Some(forwarded.host()));
+        found.same("forward_body", self.forward_body.as_ref(), Some(given.content()));
+        found.headers("forward_headers", self.forward_headers.as_deref().unwrap_or_default(), &forwarded.headers);
     }
 
-    fn judge_response(&self, response: &Response, faults: &mut Faults) {
+    fn judge_response(&self, response: &Response, found: &mut Mismatches) {
         let mut headers = response.headers.clone();
         headers.set(b"Content-Length", response.content.len().to_string().as_bytes());
-        faults.same("reason", self.reason.as_ref(), Some(response.reason_phrase()));
-        faults.same("location", self.location.as_ref(), headers.first(b"Location"));
-        faults.same("response_body", self.response_body.as_ref(), Some(&response.content));
-        faults.headers("response_headers", &self.response_headers, &headers);
+        found.same("reason", self.reason.as_ref(), Some(response.reason_phrase()));
+        found.same("location", self.location.as_ref(), headers.first(b"Location"));
+        found.same("response_body", self.response_body.as_ref(), Some(&response.content));
+        found.headers("response_headers", &self.response_headers, &headers);
+    }
+}
+
+const CLOSED: &str = "a closed connection";
+
+fn text(bytes: &[u8]) -> String {
+    String::from_utf8_lossy(bytes).into_owned()
+}
+
+/// With its origin, if a rule names one.
+fn forwarded_url(forwarded: &Request, decision: &Decision) -> String {
+    let origin = decision.upstream().map(|named| format!("{}://{}", scheme_name(named.tls), text(named.authority)));
+    origin.unwrap_or_default() + &text(forwarded.target_as_sent())
+}
+
+fn describe(exchange: &Exchange, decision: &Decision) -> String {
+    match (&exchange.forwarded, &exchange.response) {
+        (Some(forwarded), _) => format!("forward to {}", forwarded_url(forwarded, decision)),
+        (None, Some(response)) => match response.headers.first(b"Location") {
+            Some(location) => format!("{} to {}", response.status, text(location)),
+            None => format!("{} {}", response.status, text(response.reason_phrase())),
+        },
+        (None, None) => CLOSED.into(),
     }
 }
 
@@ -98,30 +206,28 @@ fn decoded(target: &[u8]) -> (Vec<u8>, &[u8]) {
     (plain, query.unwrap_or_default())
 }
 
-impl Faults {
-    fn same(&mut self, key: &str, wanted: Option<&String>, got: Option<&[u8]>) {
+impl Mismatches {
+    fn same(&mut self, key: &'static str, wanted: Option<&String>, got: Option<&[u8]>) {
         if let Some(wanted) = wanted.filter(|wanted| Some(wanted.as_bytes()) != got) {
-            let got = got.map_or("none".into(), |got| format!("{:?}", String::from_utf8_lossy(got)));
-            self.0.push(format!("{key}: expected {wanted:?}, got {got}"));
+            self.0.push(Mismatch { key, expected: wanted.clone(), actual: got.map_or("(none)".into(), text) });
         }
     }
 
-    /// Each line is `Name: value`, `Name: ~REGEX` or `!Name`.
-    fn headers(&mut self, key: &str, wanted: &[String], headers: &Headers) {
+    fn headers(&mut self, key: &'static str, wanted: &[String], headers: &Headers) {
         for line in wanted {
-            let (name, value) =
-                line.trim_start_matches('!').split_once(':').unwrap_or((line.trim_start_matches('!'), ""));
+            let (name, test) = header_test(line).expect("it was checked when it was read");
             let values: Vec<&[u8]> = headers.all(name.as_bytes()).map(<[u8]>::trim_ascii).collect();
-            let holds = match value.trim().strip_prefix('~') {
-                _ if line.starts_with('!') => values.is_empty(),
-                Some(regex) => Pattern::new(regex.as_bytes(), PatternOptions::new(Syntax::Pcre)).is_ok_and(|pattern| {
+            let holds = match test {
+                HeaderTest::Absent => values.is_empty(),
+                HeaderTest::Is(value) => values.contains(&value.as_bytes()),
+                HeaderTest::Matches(pattern) => {
                     values.iter().any(|value| pattern.is_match(value, &mut PatternCaches::default()) == Ok(true))
-                }),
-                None => values.contains(&value.trim().as_bytes()),
+                }
             };
             if !holds {
-                let values: Vec<_> = values.iter().map(|value| String::from_utf8_lossy(value)).collect();
-                self.0.push(format!("{key}: expected {line:?}, got {values:?}"));
+                let lines: Vec<_> = values.iter().map(|value| format!("{name}: {}", text(value))).collect();
+                let actual = if lines.is_empty() { format!("(no {name})") } else { lines.join("\n") };
+                self.0.push(Mismatch { key, expected: line.clone(), actual });
             }
         }
     }

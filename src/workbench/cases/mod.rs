@@ -1,143 +1,173 @@
-//! Test files: requests, and what must come of them.
+//! Test files: requests, and what must come of them. `docs/workbench.md` defines the format.
 
+mod document;
 mod expected;
 mod given;
+mod search;
+mod sheet;
+mod table;
 
-use std::collections::BTreeMap;
-use std::path::{Component, Path};
+use std::path::{Path, PathBuf};
+use std::rc::Rc;
 
-use clap::Parser;
-use serde::Deserialize;
+use serde::Serialize;
+use tempfile::TempDir;
 
-use self::expected::Expected;
+use self::expected::{Expected, Mismatch};
 pub use self::given::Given;
+pub use self::search::Found;
+use super::explain::{Account, Explainer};
 use super::simulation::Simulator;
-use crate::config::RuleOptions;
-use crate::engine::load::{decode, read_file};
+use crate::config::{Built, SiteSource};
+use crate::engine::load::{Report, Severity, Sources};
+use crate::engine::{LoadOptions, Loader, Span};
+use crate::proxy::Plan;
 
 /// What `{UPSTREAM}` stands for. Nothing connects to it.
 const UPSTREAM: &str = "127.0.0.1:9";
+/// How many of a file's failures come with a trace. A sheet may have a million rows, all failing in the same way.
+const MAX_TRACES: usize = 100;
 
 pub struct CaseFile {
-    suites: Vec<toml::Value>,
+    sources: Sources,
+    suites: Vec<Suite>,
 }
 
-#[derive(Deserialize)]
 struct Suite {
-    name: String,
-    dialect: Option<String>,
-    rules: String,
-    #[serde(default)]
-    args: Vec<String>,
-    /// Laid out in a temporary folder. A name that ends in `/` is a folder.
-    #[serde(default)]
-    files: BTreeMap<String, String>,
+    name: Option<String>,
+    span: Span,
+    /// `None` leaves the rules to the command line.
+    source: Option<SiteSource>,
+    /// Where its inline files are laid out.
+    folder: Option<Rc<TempDir>>,
     /// Loading must fail with this text in a message.
     rejects: Option<String>,
-    #[serde(default, rename = "case")]
     cases: Vec<Case>,
 }
 
-#[derive(Deserialize)]
+impl Suite {
+    fn is_empty(&self) -> bool {
+        self.cases.is_empty() && self.rejects.is_none()
+    }
+}
+
 struct Case {
-    #[serde(flatten)]
+    span: Span,
     given: Given,
-    #[serde(flatten)]
     expected: Expected,
+    note: Option<String>,
 }
 
-/// One case's result. It passed if there are no faults.
-#[derive(Debug)]
-pub struct Verdict {
-    pub suite: String,
-    pub label: String,
-    pub faults: Vec<String>,
+/// How to run test files.
+#[derive(Default)]
+pub struct Runner<'a> {
+    /// For every suite that has no inline files, in place of the rules that it names.
+    pub rules: Option<&'a Built>,
+    /// Use the plain evaluator for the suites' own rules.
+    pub without_index: bool,
 }
 
-#[derive(Parser)]
-#[command(no_binary_name = true)]
-struct SuiteArguments {
-    #[command(flatten)]
-    rules: RuleOptions,
+#[derive(Debug, Default, Serialize)]
+pub struct Results {
+    pub passed: usize,
+    pub failed: usize,
+    pub failures: Vec<Failure>,
+}
+
+#[derive(Debug, Serialize)]
+pub struct Failure {
+    pub file: String,
+    pub line: usize,
+    pub suite: Option<String>,
+    /// `None` if it is about loading the suite's rules, which fails all its cases.
+    pub request: Option<String>,
+    pub note: Option<String>,
+    pub mismatches: Vec<Mismatch>,
+    pub trace: Option<Account>,
 }
 
 impl CaseFile {
-    pub fn read(path: &Path) -> Result<Self, String> {
-        #[derive(Deserialize)]
-        struct Document {
-            suite: Vec<toml::Value>,
+    /// `has_rules` says that the runner will have rules for the suites that name none.
+    pub fn read(path: &Path, has_rules: bool) -> Result<Self, Box<Report>> {
+        let options = LoadOptions::default();
+        let mut loader = Loader::new(&options);
+        let read = if search::is_sheet(path) { sheet::read } else { document::read };
+        let suites = loader.read(path, None).and_then(|source| read(&source, &mut loader)).unwrap_or_default();
+        if loader.report.count(Severity::Error) == 0 {
+            if suites.is_empty() {
+                loader.error(None, format!("{} has no cases", path.display()));
+            }
+            for suite in suites.iter().filter(|suite| suite.source.is_none() && !has_rules) {
+                loader
+                    .error(suite.cases.first().map_or(suite.span, |case| case.span), "there are no rules to test")
+                    .help("pass --rules or --config, or start a TOML file with rules = \"PATH\"");
+            }
         }
-        let text = read_file(path).and_then(decode)?.text;
-        Ok(Self { suites: toml::from_str::<Document>(&text).map_err(|error| error.to_string())?.suite })
+        loader.report.diagnostics.sort_by_key(|diagnostic| diagnostic.span);
+        if loader.report.count(Severity::Error) > 0 {
+            return Err(Box::new(loader.report));
+        }
+        Ok(Self { sources: loader.report.sources, suites })
     }
 
-    pub fn run(&self, without_index: bool) -> Result<Vec<Verdict>, String> {
-        let mut verdicts = Vec::new();
-        for suite in &self.suites {
-            let temporary = tempfile::tempdir().map_err(|error| error.to_string())?;
-            let folder = temporary.path().canonicalize().map_err(|error| error.to_string())?;
-            let suite: Suite = filled(suite, &folder).try_into().map_err(|error| error.to_string())?;
-            // A simulator that had listed the temporary folder's parent would not see this one for a second.
-            verdicts.extend(suite.run(&folder, without_index, &mut Simulator::default())?);
-        }
-        Ok(verdicts)
-    }
-}
-
-fn filled(value: &toml::Value, folder: &Path) -> toml::Value {
-    match value {
-        toml::Value::String(text) => {
-            text.replace("{UPSTREAM}", UPSTREAM).replace("{DIR}", &folder.to_string_lossy()).into()
-        }
-        toml::Value::Array(items) => toml::Value::Array(items.iter().map(|item| filled(item, folder)).collect()),
-        toml::Value::Table(table) => {
-            toml::Value::Table(table.iter().map(|(key, item)| (key.clone(), filled(item, folder))).collect())
-        }
-        other => other.clone(),
+    fn failure(&self, suite: &Suite, span: Span, mismatches: Vec<Mismatch>) -> Failure {
+        let (file, line) = self.sources.locate(span);
+        let (file, suite) = (file.to_string_lossy().into(), suite.name.clone());
+        Failure { file, line, suite, request: None, note: None, mismatches, trace: None }
     }
 }
 
-impl Suite {
-    fn run(&self, folder: &Path, without_index: bool, simulator: &mut Simulator) -> Result<Vec<Verdict>, String> {
-        self.lay_out(folder).map_err(|error| format!("suite `{}`: {error}", self.name))?;
-        let diverted = format!("::{UPSTREAM}");
-        let arguments = ["--rules", &self.rules, "--connect-to", &diverted].into_iter();
-        let arguments = arguments
-            .chain(self.dialect.iter().flat_map(|name| ["--dialect", name]))
-            .chain(self.args.iter().map(String::as_str));
-        let options = SuiteArguments::try_parse_from(arguments).map_err(|error| error.to_string())?.rules;
-        let loaded = RuleOptions { base: folder.into(), without_index, ..options }.load();
-        let verdict = |label: &str, faults| Verdict { suite: self.name.clone(), label: label.to_owned(), faults };
-        let said = loaded.diagnostics(false);
-        Ok(match (&self.rejects, &loaded.rules) {
-            (Some(text), None) if said.to_lowercase().contains(&text.to_lowercase()) => {
-                vec![verdict("check", Vec::new())]
-            }
-            (Some(text), _) => vec![verdict("check", vec![format!("expected an error naming {text:?}, got:\n{said}")])],
-            (None, None) => vec![verdict("check", vec![format!("the rules do not load:\n{said}")])],
-            (None, Some(rules)) => {
-                let judge = |case: &Case| {
-                    let exchange = case.given.run(rules, simulator, None);
-                    verdict(&case.given.request, case.expected.faults(&case.given, &exchange))
-                };
-                self.cases.iter().map(judge).collect()
-            }
-        })
-    }
-
-    fn lay_out(&self, folder: &Path) -> std::io::Result<()> {
-        for (name, text) in &self.files {
-            if !Path::new(name).components().all(|part| matches!(part, Component::Normal(_) | Component::CurDir)) {
-                return Err(std::io::Error::other(format!("the file name `{name}` leaves the suite's folder")));
-            }
-            let path = folder.join(name);
-            if name.ends_with('/') {
-                std::fs::create_dir_all(path)?;
-            } else {
-                std::fs::create_dir_all(path.parent().unwrap_or(folder))?;
-                std::fs::write(path, text)?;
-            }
+impl Runner<'_> {
+    pub fn run(&self, file: &CaseFile) -> Results {
+        let mut results = Results::default();
+        for suite in &file.suites {
+            let own;
+            let built = match self.rules.filter(|_| suite.folder.is_none()) {
+                Some(built) => built,
+                None => {
+                    let mut source = suite.source.clone().unwrap_or_default();
+                    source.rules.without_index = self.without_index;
+                    own = source.build_offline();
+                    &own
+                }
+            };
+            let (expected, actual) = match (&suite.rejects, &built.result) {
+                (None, Some((_, plan))) => {
+                    run_cases(file, suite, plan, &mut results);
+                    continue;
+                }
+                (None, None) => ("rules that load".into(), built.diagnostics(false)),
+                (Some(text), None) if built.diagnostics(false).to_lowercase().contains(&text.to_lowercase()) => {
+                    results.passed += 1;
+                    continue;
+                }
+                (Some(text), None) => (format!("an error that names \"{text}\""), built.diagnostics(false)),
+                (Some(text), Some(_)) => (format!("an error that names \"{text}\""), "rules that load".into()),
+            };
+            results.failed += suite.cases.len().max(1);
+            results.failures.push(file.failure(suite, suite.span, vec![Mismatch { key: "rules", expected, actual }]));
         }
-        Ok(())
+        results
+    }
+}
+
+fn run_cases(file: &CaseFile, suite: &Suite, plan: &Plan, results: &mut Results) {
+    // One that had listed the temporary folder's parent for an earlier suite would not see this one for a second.
+    let mut simulator = Simulator::default();
+    for Case { span, given, expected, note } in &suite.cases {
+        let (_, exchange) = simulator.visit(plan, &mut given.admit(), given.content(), given.reply().response(), None);
+        let mismatches = expected.mismatches(given, &exchange, &simulator.decision);
+        if mismatches.is_empty() {
+            results.passed += 1;
+            continue;
+        }
+        let trace = (results.failures.len() < MAX_TRACES).then(|| {
+            let base = suite.folder.as_ref().map(|folder| PathBuf::from(folder.path()));
+            let base = base.or_else(|| std::env::current_dir().ok()).unwrap_or_default();
+            Explainer { base, reply: given.reply(), ..Explainer::new(plan) }.account(given.admit(), given.content())
+        });
+        let (request, note) = (Some(given.request.clone()), note.clone());
+        results.failed += 1;
+        results.failures.push(Failure { request, note, trace, ..file.failure(suite, *span, mismatches) });
     }
 }

@@ -1,0 +1,88 @@
+//! A trace's steps with their files and lines, cut down to those that a reader wants.
+
+use std::path::Path;
+
+use serde::Serialize;
+
+use crate::engine::load::Sources;
+use crate::engine::{Rules, Span, Step};
+
+/// The longest excerpt of a rule, in characters.
+const MAX_EXCERPT: usize = 160;
+/// How much of its end a shortened trace keeps.
+const KEPT_AT_END: usize = 20;
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+pub struct Place {
+    pub file: String,
+    pub line: usize,
+    pub last_line: usize,
+    /// What is written there, on one line.
+    pub source: String,
+}
+
+impl Place {
+    /// The file is named from `base`, if it is below that.
+    pub fn new(span: Span, sources: &Sources, base: &Path) -> Self {
+        let (source, range) = (sources.of(span), span.range());
+        // Whole lines give the context, unless the file has been minified.
+        let lines = source.lines_around(range.clone());
+        let written = &source.text()[if lines.len() <= range.len() + MAX_EXCERPT { lines } else { range.clone() }];
+        let mut letters = written.split_whitespace().flat_map(|word| " ".chars().chain(word.chars())).skip(1);
+        let mut excerpt: String = letters.by_ref().take(MAX_EXCERPT).collect();
+        excerpt.extend(letters.next().map(|_| '…'));
+        Self {
+            file: source.path().strip_prefix(base).unwrap_or(source.path()).to_string_lossy().into(),
+            line: source.line_of(range.start),
+            last_line: source.line_of(range.end.saturating_sub(1).max(range.start)),
+            source: excerpt,
+        }
+    }
+}
+
+#[derive(Debug, Serialize)]
+#[serde(tag = "kind", rename_all = "snake_case")]
+pub enum Event {
+    Pattern { subject: String, matched: bool, captures: Vec<String> },
+    Condition { value: String, held: bool, captures: Vec<String> },
+    Applied,
+    Url { url: String },
+    Note { text: String },
+}
+
+#[derive(Debug, Serialize)]
+pub struct PlacedStep {
+    #[serde(flatten)]
+    pub event: Event,
+    #[serde(flatten)]
+    pub place: Option<Place>,
+}
+
+/// Which rules the index fails to rule out is an accident, so their misses are shown with all the others or not at all.
+pub fn is_miss(step: &Step, rules: &Rules) -> bool {
+    matches!(step, Step::Pattern { span, matched: false, .. } if rules.spans.binary_search(span).is_ok())
+}
+
+/// Leaves out the middle of a trace that has over `most` steps.
+pub fn shorten(steps: &mut Vec<Step>, most: usize) {
+    if steps.len() > most {
+        let middle = most.saturating_sub(KEPT_AT_END)..steps.len().saturating_sub(KEPT_AT_END);
+        let note = Step::note(None, format!("{} steps are left out here", middle.len()));
+        steps.splice(middle, [note]);
+    }
+}
+
+pub fn place(step: Step, sources: &Sources, base: &Path) -> PlacedStep {
+    let (span, event) = match step {
+        Step::Pattern { span, subject, matched, groups } => {
+            (Some(span), Event::Pattern { subject, matched, captures: groups })
+        }
+        Step::Condition { span, input, held, groups } => {
+            (Some(span), Event::Condition { value: input, held, captures: groups })
+        }
+        Step::Applied { span } => (Some(span), Event::Applied),
+        Step::Url { url } => (None, Event::Url { url }),
+        Step::Note { span, text } => (span, Event::Note { text }),
+    };
+    PlacedStep { event, place: span.map(|span| Place::new(span, sources, base)) }
+}

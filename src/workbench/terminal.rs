@@ -1,0 +1,97 @@
+//! Text for a terminal. What came from a request or a file must never be able to drive it.
+
+use std::fmt::{Display, Write};
+
+use serde::Serialize;
+
+/// Control characters, and those that reorder the text around them.
+fn is_unprintable(letter: char) -> bool {
+    letter.is_control() || matches!(letter, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
+}
+
+/// `text` on one line, with what cannot be printed written as escapes.
+pub fn printable(text: &str) -> String {
+    let mut out = String::with_capacity(text.len());
+    for letter in text.chars() {
+        if is_unprintable(letter) { out.extend(letter.escape_default()) } else { out.push(letter) }
+    }
+    out
+}
+
+/// Indented JSON and a line end. serde_json alone would let DEL and the C1 controls through.
+pub fn printable_json(value: &impl Serialize) -> String {
+    let mut out = String::new();
+    for letter in serde_json::to_string_pretty(value).expect("all keys are strings").chars() {
+        if is_unprintable(letter) && letter != '\n' {
+            _ = write!(out, "\\u{:04x}", u32::from(letter));
+        } else {
+            out.push(letter);
+        }
+    }
+    out + "\n"
+}
+
+/// Each is its SGR parameter.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Ink {
+    Plain = 0,
+    Bold = 1,
+    Faint = 2,
+    Red = 31,
+    Green = 32,
+    Yellow = 33,
+    Cyan = 36,
+}
+
+/// Output under construction. Everything put on it is made printable.
+pub struct Screen {
+    text: String,
+    colour: bool,
+}
+
+impl Screen {
+    pub fn new(colour: bool) -> Self {
+        Self { text: String::new(), colour }
+    }
+
+    /// Starts a line, indented by `depth` steps.
+    pub fn line(&mut self, depth: usize) -> &mut Self {
+        if !self.text.is_empty() {
+            self.text.push('\n');
+        }
+        self.text += &"  ".repeat(depth);
+        self
+    }
+
+    /// Leaves an empty line, except at the top.
+    pub fn gap(&mut self) -> &mut Self {
+        self.line(0)
+    }
+
+    pub fn put(&mut self, ink: Ink, text: impl Display) -> &mut Self {
+        let text = printable(&text.to_string());
+        if self.colour && ink != Ink::Plain {
+            _ = write!(self.text, "\x1b[{}m{text}\x1b[0m", ink as u8);
+        } else {
+            self.text += &text;
+        }
+        self
+    }
+
+    pub fn finish(self) -> String {
+        self.text + "\n"
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_the_ink_reaches_the_terminal_as_an_escape() {
+        let mut screen = Screen::new(true);
+        screen.line(1).put(Ink::Red, "é\x1b[2J\n\u{9b}\u{202e}");
+        assert_eq!(screen.finish(), "  \x1b[31mé\\u{1b}[2J\\n\\u{9b}\\u{202e}\x1b[0m\n");
+        assert_eq!(printable_json(&"\x7f\u{9b}\n"), "\"\\u007f\\u009b\\n\"\n");
+    }
+}
