@@ -6,6 +6,7 @@ mod flatness;
 mod iis;
 mod parsing;
 mod ping;
+mod replay;
 mod sap;
 mod scaling;
 mod support;
@@ -25,6 +26,7 @@ const BENCHMARKS: &[(&str, fn())] = &[
     ("sap", sap::run),
     ("ping", ping::run),
     ("tyk", tyk::run),
+    ("replay", replay::run),
 ];
 
 fn main() {

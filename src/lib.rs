@@ -18,11 +18,12 @@ pub use cli::run;
 /// For this crate's own tests and benchmarks. Anything here may change in any release.
 #[doc(hidden)]
 pub mod internals {
-    pub use crate::config::{Loaded, RuleOptions};
+    pub use crate::config::{Loaded, RuleOptions, SiteSource};
     pub use crate::dialect::Dialect;
     pub use crate::engine::index::{Portable, PrefixTrie, Vector};
     pub use crate::engine::{Decision, Outcome, Responded, Rules, Scratch, Trace};
     pub use crate::http::{Request, Response};
     pub use crate::workbench::cases::{CaseFile, Given, Runner};
+    pub use crate::workbench::replay::{LineReader, Replayer};
     pub use crate::workbench::simulation::Simulator;
 }

@@ -3,6 +3,7 @@
 mod check;
 mod explain;
 mod output;
+mod replay;
 mod serve;
 mod test;
 
@@ -30,6 +31,8 @@ enum Command {
     Explain(Box<explain::Explain>),
     /// Check that requests come out as test files expect
     Test(Box<test::Test>),
+    /// Run an access log through the rules, or compare two sets of rules on it
+    Replay(Box<replay::Replay>),
 }
 
 /// Runs the `rerail` command with these arguments, the first being the program's name.
@@ -42,6 +45,7 @@ pub fn run(arguments: impl IntoIterator<Item = OsString>) -> ExitCode {
             Command::Check(check) => check.run(),
             Command::Explain(explain) => explain.run(),
             Command::Test(test) => test.run(),
+            Command::Replay(replay) => replay.run(),
         },
         // clap follows the line that says it all with a pointer to --help.
         Err(error) if error.kind() == ErrorKind::ValueValidation => {

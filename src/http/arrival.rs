@@ -108,7 +108,7 @@ pub fn parse_network(text: &str) -> Option<IpNet> {
 }
 
 /// An address as balancers write it: alone, or with a port.
-fn parse_address(text: &[u8]) -> Option<IpAddr> {
+pub fn parse_address(text: &[u8]) -> Option<IpAddr> {
     let text = std::str::from_utf8(text).ok()?;
     let address = text.parse().or_else(|_| text.parse::<SocketAddr>().map(|socket| socket.ip()));
     address.ok().map(|address: IpAddr| address.to_canonical())

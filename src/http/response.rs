@@ -91,6 +91,11 @@ impl Response {
         }))
     }
 
+    /// Where it sends the client, if it is a redirect.
+    pub fn location(&self) -> Option<&[u8]> {
+        (300..400).contains(&self.status).then(|| self.headers.first(b"Location")).flatten()
+    }
+
     /// Whether this status can have a body at all.
     pub fn status_allows_body(&self) -> bool {
         !matches!(self.status, ..200 | 204 | 304)

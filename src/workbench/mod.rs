@@ -2,5 +2,6 @@
 
 pub mod cases;
 pub mod explain;
+pub mod replay;
 pub mod simulation;
 pub mod terminal;

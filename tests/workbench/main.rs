@@ -1,5 +1,6 @@
 //! The workbench's commands, run as a user runs them.
 
+mod replay;
 #[path = "../proxy/support/mod.rs"]
 #[allow(dead_code, unused_imports, reason = "some of it is for the proxy's tests alone")]
 mod support;

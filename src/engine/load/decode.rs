@@ -38,13 +38,18 @@ pub fn read_file(path: &Path) -> Result<Vec<u8>, String> {
     Ok(bytes)
 }
 
-/// Decodes by the byte-order mark, else the shape of UTF-16, else as UTF-8, else by an XML declaration.
-pub fn decode(mut bytes: Vec<u8>) -> Result<Decoded, String> {
-    let marked = encoding_rs::Encoding::for_bom(&bytes).or(match bytes[..] {
+/// The encoding that the first four bytes show, and the length of its byte-order mark.
+pub fn evident_encoding(bytes: &[u8]) -> Option<(&'static encoding_rs::Encoding, usize)> {
+    encoding_rs::Encoding::for_bom(bytes).or(match bytes[..] {
         [1..=255, 0, 1..=255, 0, ..] => Some((UTF_16LE, 0)),
         [0, 1..=255, 0, 1..=255, ..] => Some((UTF_16BE, 0)),
         _ => None,
-    });
+    })
+}
+
+/// Decodes by the byte-order mark, else the shape of UTF-16, else as UTF-8, else by an XML declaration.
+pub fn decode(mut bytes: Vec<u8>) -> Result<Decoded, String> {
+    let marked = evident_encoding(&bytes);
     bytes.drain(..marked.map_or(0, |(_, length)| length));
     let (text, encoding) = match marked.filter(|&(encoding, _)| encoding != UTF_8).or_else(|| declared(&bytes)) {
         Some((encoding, _)) => {

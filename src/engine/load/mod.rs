@@ -12,7 +12,7 @@ use std::sync::Arc;
 
 use foldhash::HashMap;
 
-pub use self::decode::{Decoded, Encoding, decode, read_file};
+pub use self::decode::{Decoded, Encoding, decode, evident_encoding, read_file};
 pub use self::diagnostic::{Diagnostic, Severity};
 pub use self::source::{Source, Sources, Span};
 use super::pattern::PatternError;

@@ -14,7 +14,7 @@ use serde::Serialize;
 
 pub use self::address::{Address, USUAL_HOST};
 use self::outcome::{Outcome, Upstream};
-pub use self::question::{HeaderLine, LOOPBACK, Question};
+pub use self::question::{HeaderLine, LOOPBACK, Question, USUAL_TLS};
 use self::secrets::Secrets;
 pub use self::steps::Place;
 use self::steps::PlacedStep;

@@ -9,7 +9,7 @@ use crate::http::headers::{is_control, is_token};
 use crate::http::request::Refusal;
 use crate::http::{Arrival, Request, TlsFacts, TrustedProxies, Version};
 
-const USUAL_TLS: TlsFacts = TlsFacts { protocol: "TLSv1.3", cipher: "TLS_AES_256_GCM_SHA384", key_bits: 256 };
+pub const USUAL_TLS: TlsFacts = TlsFacts { protocol: "TLSv1.3", cipher: "TLS_AES_256_GCM_SHA384", key_bits: 256 };
 pub const LOOPBACK: IpAddr = IpAddr::V4(Ipv4Addr::LOCALHOST);
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -70,7 +70,7 @@ impl Question {
         Self { method, address, headers, body, client }
     }
 
-    pub(super) fn request(&self, trusted: &TrustedProxies) -> Result<Request, Refusal> {
+    pub fn request(&self, trusted: &TrustedProxies) -> Result<Request, Refusal> {
         let mut request = Request::default();
         request.headers.append_received(b"Host", self.address.authority.as_bytes());
         for line in &self.headers {
