@@ -1,16 +1,17 @@
 //! Hits for each rule. They are JSON and not metrics, because rules are too many to be labels.
 
 use std::cmp::Reverse;
+use std::path::Path;
 use std::sync::Arc;
 
 use foldhash::HashMap;
 use serde_json::{Value, json};
 
-use super::Running;
-use crate::http::url::query_pairs;
-use crate::http::{Request, parse_digits};
+use super::{Running, parameter};
+use crate::http::Request;
+use crate::workbench::explain::Place;
 
-const DEFAULT_LIMIT: u64 = 1000;
+const DEFAULT_LIMIT: usize = 1000;
 
 /// The busiest rules first, up to `?limit=`. Counting starts anew with each reload.
 pub fn report(request: &Request, running: &Running) -> Value {
@@ -24,14 +25,18 @@ pub fn report(request: &Request, running: &Running) -> Value {
         .enumerate()
         .flat_map(|(number, site)| site.rules.spans.iter().map(move |&span| (number, span)));
     let mut rules: Vec<_> = all.map(|rule| (Reverse(counted.get(&rule).copied().unwrap_or(0)), rule)).collect();
+    let (total, never_hit) = (rules.len(), rules.iter().filter(|(Reverse(hits), _)| *hits == 0).count());
+    let limit = parameter(request, "limit").and_then(|limit| limit.parse().ok()).unwrap_or(DEFAULT_LIMIT);
+    // The page asks every few seconds, and there may be a million.
+    if limit < total {
+        rules.select_nth_unstable(limit);
+        rules.truncate(limit);
+    }
     rules.sort_unstable();
-    let limit = query_pairs(request.query().unwrap_or_default())
-        .find(|(name, _)| *name == b"limit")
-        .and_then(|(_, limit)| parse_digits(limit));
-    let listed = rules.iter().take(limit.unwrap_or(DEFAULT_LIMIT) as usize).map(|&(Reverse(hits), (number, span))| {
+    let listed = rules.into_iter().map(|(Reverse(hits), (number, span))| {
         let site = &plan.sites[number];
-        let (file, line) = site.rules.sources.locate(span);
-        json!({ "site": site.name, "file": file.to_string_lossy(), "line": line, "hits": hits })
+        let Place { file, line, source, .. } = Place::new(span, &site.rules.sources, Path::new(""));
+        json!({ "site": site.name, "file": file, "line": line, "source": source, "hits": hits })
     });
-    json!({ "total": rules.len(), "never_hit": rules.iter().filter(|rule| rule.0.0 == 0).count(), "rules": listed.collect::<Vec<_>>() })
+    json!({ "total": total, "never_hit": never_hit, "rules": listed.collect::<Vec<_>>() })
 }

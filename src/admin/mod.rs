@@ -1,6 +1,7 @@
 //! The admin port: read-only, on threads of its own, and asking the workers for copies of their counts.
 
 mod hits;
+mod page;
 mod prometheus;
 mod server;
 
@@ -8,6 +9,8 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, PoisonError, RwLock};
 
 pub use self::server::start;
+use crate::http::escape::unescape_form;
+use crate::http::url::query_pairs;
 use crate::http::{Request, Response};
 use crate::observe::LogSink;
 use crate::proxy::{Plan, Workers};
@@ -40,6 +43,14 @@ fn text(status: u16, message: &str) -> Response {
     reply(status, "text/plain; charset=utf-8", format!("{message}\n"))
 }
 
+/// A query parameter, decoded, unless it is empty.
+fn parameter(request: &Request, name: &str) -> Option<String> {
+    let (_, value) = query_pairs(request.query()?).find(|(own, value)| *own == name.as_bytes() && !value.is_empty())?;
+    let mut plain = Vec::new();
+    unescape_form(value, &mut plain);
+    Some(String::from_utf8_lossy(&plain).into_owned())
+}
+
 fn route(request: &Request, running: &Running) -> Response {
     match request.path() {
         b"/healthz" if running.is_draining.load(Ordering::Relaxed) => text(503, "draining"),
@@ -49,6 +60,6 @@ fn route(request: &Request, running: &Running) -> Response {
         b"/healthz" => text(200, "ok"),
         b"/metrics" => reply(200, "text/plain; version=0.0.4; charset=utf-8", prometheus::render(running)),
         b"/rules" => reply(200, "application/json", hits::report(request, running).to_string()),
-        _ => text(404, "there are /healthz, /metrics and /rules"),
+        _ => page::route(request, running).unwrap_or_else(|| text(404, "there are /, /healthz, /metrics and /rules")),
     }
 }

@@ -10,6 +10,9 @@ use crate::http::{Framing, Request, Response};
 
 const MAX_CONNECTIONS: usize = 32;
 const PATIENCE: Duration = Duration::from_secs(5);
+/// Nothing but the page's own files, and no way from a string to markup or script.
+const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; \
+    base-uri 'none'; form-action 'none'; frame-ancestors 'none'; require-trusted-types-for 'script'; trusted-types 'none'";
 
 /// `names` are those by which the port may be reached, beside `localhost` and IP addresses.
 pub fn start(listener: TcpListener, names: Vec<String>, running: Arc<Running>) -> io::Result<()> {
@@ -50,6 +53,8 @@ fn serve(mut connection: TcpStream, names: &[String], running: &Running) -> io::
     };
     response.headers.append(b"Cache-Control", b"no-store");
     response.headers.append(b"X-Content-Type-Options", b"nosniff");
+    response.headers.append(b"Content-Security-Policy", POLICY.as_bytes());
+    response.headers.append(b"Cross-Origin-Resource-Policy", b"same-origin");
     let mut out = Vec::new();
     response.write_head(&mut out);
     Framing::Length(response.content.len() as u64).write(&mut out);

@@ -56,7 +56,7 @@ pub struct Explain {
     #[arg(value_parser = clap::value_parser!(u16).range(200..1000))]
     reply_status: u16,
 
-    /// A header of its reply. Repeatable [default: Content-Type: text/html, Server: upstream]
+    /// A header of its reply. Repeatable [default: Content-Type: text/html, a Server and an X-Powered-By]
     #[arg(long, value_name = "LINE", help_heading = "Upstream's reply")]
     reply_header: Vec<HeaderLine>,
 

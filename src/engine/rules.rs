@@ -56,6 +56,9 @@ impl Rules {
         mut trace: Option<&mut Trace>,
     ) -> Responded {
         let Some(set) = self.set.as_ref().filter(|_| decision.edits_response) else { return Responded::Done };
+        if let Some(trace) = &mut trace {
+            trace.response_start.get_or_insert(trace.steps.len());
+        }
         let responded = with_ledger(decision, scratch, |decision, scratch| {
             set.respond(request, decision, response, scratch, trace.as_deref_mut())
         });

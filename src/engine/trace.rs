@@ -67,6 +67,8 @@ pub struct Trace {
     /// Try the rules that the index would skip too, to show why they do not match.
     pub every_rule: bool,
     pub steps: Vec<Step>,
+    /// Where the steps that edit the response begin, if there are any.
+    pub response_start: Option<usize>,
     /// What was taken out of the steps, and must be kept out of whatever is shown with them.
     pub secrets: Vec<String>,
 }

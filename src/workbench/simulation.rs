@@ -20,8 +20,6 @@ pub struct Exchange {
     pub response: Option<Response>,
     /// The last rule that applied before any reply.
     pub deciding_rule: Option<Span>,
-    /// How many of the trace's steps came before any reply.
-    pub request_steps: usize,
 }
 
 impl Exchange {
@@ -42,7 +40,7 @@ pub struct Reply {
 impl Reply {
     /// An empty page, with the headers that rules most often look at.
     pub fn page() -> Self {
-        let headers = [("Content-Type", "text/html"), ("Server", "upstream")];
+        let headers = [("Content-Type", "text/html"), ("Server", "upstream"), ("X-Powered-By", "upstream")];
         Self { status: 200, headers: headers.map(|(name, value)| (name.into(), value.into())).into(), body: Vec::new() }
     }
 
@@ -84,14 +82,13 @@ impl Simulator {
         mut trace: Option<&mut Trace>,
     ) -> Exchange {
         self.decide(rules, request, body, trace.as_deref_mut());
-        let (deciding_rule, request_steps) =
-            (self.decision.applied.last().copied(), trace.as_ref().map_or(0, |trace| trace.steps.len()));
+        let deciding_rule = self.decision.applied.last().copied();
         let (forwarded, response) = match self.decision.outcome {
             Outcome::Forward => (Some(self.forwarded(request)), Some(self.relayed(rules, request, reply, trace))),
             Outcome::Answer => (None, Some(std::mem::take(&mut self.decision.response))),
             Outcome::Abort | Outcome::NeedsBody => (None, None),
         };
-        Exchange { forwarded, response, deciding_rule, request_steps }
+        Exchange { forwarded, response, deciding_rule }
     }
 
     /// As `exchange`, at the site that `serve` would choose. It returns that too, or why the request reached none.

@@ -26,7 +26,10 @@ fn metrics_and_hits_add_up_over_the_workers() {
     assert_eq!(samples.map(|sample| proxy.metric(sample)), [12.0, 3.0, 12.0]);
     assert!(proxy.metric("upstream_tries_total{connection=\"reused\"}") >= 10.0);
 
-    let rule = |line, hits| json!({ "site": "default", "file": "rewrite.config", "line": line, "hits": hits });
+    let rule = |line: usize, hits| {
+        let source = RULES.lines().nth(line - 1);
+        json!({ "site": "default", "file": "rewrite.config", "line": line, "source": source, "hits": hits })
+    };
     let report: Value = serde_json::from_slice(&proxy.admin().get("/rules").body).unwrap();
     assert_eq!((&report["never_hit"], &report["rules"]), (&json!(1), &json!([rule(2, 12), rule(3, 3), rule(1, 0)])));
 }

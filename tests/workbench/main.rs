@@ -1,5 +1,8 @@
 //! The workbench's commands, run as a user runs them.
 
+mod cases;
+mod explain;
+mod page;
 mod replay;
 #[path = "../proxy/support/mod.rs"]
 #[allow(dead_code, unused_imports, reason = "some of it is for the proxy's tests alone")]

@@ -87,6 +87,7 @@ impl Driver for Gateway {
     ) -> Result<Responded, Fault> {
         while let Some(Frame { filter, view, mapping }) = state.frames.pop() {
             let (mut run, filter) = (Run { gateway: self, request, state, view }, &self.objects[filter]);
+            evaluator.record(|| Step::note(filter.span, "the response passes this filter"));
             match &filter.behaviour {
                 Behaviour::ResponseHeaders(edits) => run.edit_response(edits, response, evaluator),
                 Behaviour::Location(base) => run.rebase_location(base.as_ref(), response, evaluator),
@@ -213,14 +214,15 @@ impl Run<'_> {
                     self.state.frames.push(Frame { mapping, ..frame });
                     continue;
                 }
-                Behaviour::RequestHeaders(edits) => {
-                    self.edit_request(edits, evaluator).map_err(|it| it.at(object.span))?
-                }
+                Behaviour::RequestHeaders(_) => {}
                 Behaviour::ResponseHeaders(_) | Behaviour::Location(_) => self.state.frames.push(frame),
                 _ => continue,
             }
             evaluator.applied(object.span);
             evaluator.record(|| Step::Applied { span: object.span });
+            if let Behaviour::RequestHeaders(edits) = &object.behaviour {
+                self.edit_request(edits, evaluator).map_err(|it| it.at(object.span))?;
+            }
         }
         Ok(Some(handler))
     }

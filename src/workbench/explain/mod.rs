@@ -54,7 +54,7 @@ pub struct Account {
     /// Its name, if there are several.
     site: Option<String>,
     steps: Vec<PlacedStep>,
-    /// Those on the upstream's reply.
+    /// Those on the upstream's reply, or on the rules' own answer.
     response_steps: Vec<PlacedStep>,
     outcome: Outcome,
     decided_by: Option<Place>,
@@ -148,8 +148,8 @@ impl<'a> Explainer<'a> {
     }
 
     pub fn account(&self, mut request: Result<Request, Refusal>, body: &[u8]) -> Account {
-        let (mut simulator, mut trace) = (Simulator::default(), Trace::default());
-        trace.every_rule = self.every_rule;
+        let (mut simulator, mut trace) =
+            (Simulator::default(), Trace { every_rule: self.every_rule, ..Trace::default() });
         let (site, exchange) = simulator.visit(self.plan, &mut request, body, self.reply.response(), Some(&mut trace));
         let (Ok(request), Ok(site)) = (&request, site) else {
             return Account {
@@ -166,7 +166,7 @@ impl<'a> Explainer<'a> {
         secrets.conceal_in(&mut trace);
         let secrets = if self.shows_secrets { Secrets::default() } else { secrets };
 
-        let response_steps = trace.steps.split_off(exchange.request_steps.min(trace.steps.len()));
+        let response_steps = trace.steps.split_off(trace.response_start.unwrap_or(trace.steps.len()));
         trace.steps.splice(..0, disbelief(request));
         let [steps, response_steps] = [trace.steps, response_steps].map(|mut steps| {
             steps.retain(|step| self.every_rule || !steps::is_miss(step, rules));

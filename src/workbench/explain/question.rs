@@ -108,7 +108,8 @@ impl Question {
         let lines: Vec<_> = self.headers.extract_if(.., |line| line.is("Cookie")).collect();
         let mut pairs: Vec<_> = lines.iter().flat_map(|line| line.value.split(';')).map(str::trim).collect();
         pairs.retain(|old| old.split('=').next() != pair.split('=').next());
-        pairs.push(pair);
-        self.headers.push(HeaderLine::new("Cookie", pairs.join("; ")));
+        let is_deleted = set_cookie.split(';').any(|attribute| attribute.trim().eq_ignore_ascii_case("Max-Age=0"));
+        pairs.extend((!is_deleted).then_some(pair));
+        self.headers.extend((!pairs.is_empty()).then(|| HeaderLine::new("Cookie", pairs.join("; "))));
     }
 }

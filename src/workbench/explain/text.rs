@@ -40,6 +40,10 @@ impl Account {
         if self.decided_by.is_none() && self.fault.is_none() {
             screen.line(depth).put(Ink::Faint, "no rule applies");
         }
+        if !matches!(self.outcome, Outcome::Forward { .. }) && !self.response_steps.is_empty() {
+            screen.line(depth).put(Ink::Faint, "response rules, on the answer:");
+            write_steps(&self.response_steps, screen, depth + 1);
+        }
         screen.gap().line(depth).put(Ink::Bold, "Outcome: ");
         self.outcome.write_headline(screen);
         if let Some(cause) = self.fault {
@@ -133,17 +137,18 @@ fn write_answer(answer: &Answer, screen: &mut Screen, depth: usize) {
 
 /// A rule is named once, with its conditions and its effects below it.
 fn write_steps(steps: &[PlacedStep], screen: &mut Screen, depth: usize) {
-    let mut rule: Option<&Place> = None;
+    let (mut rule, mut takes_conditions): (Option<&Place>, _) = (None, false);
     for PlacedStep { event, place } in steps {
-        let is_condition = matches!(event, Event::Condition { .. });
-        let is_nested = is_condition && rule.is_some();
-        let is_new = |place: &&Place| is_condition || matches!(event, Event::Pattern { .. }) || rule != Some(*place);
-        if let Some(place) = place.as_ref().filter(is_new) {
+        let is_test = matches!(event, Event::Pattern { .. } | Event::Condition { .. });
+        let is_nested = takes_conditions && matches!(event, Event::Condition { .. });
+        takes_conditions = is_nested || matches!(event, Event::Pattern { matched: true, .. });
+        if let Some(place) = place.as_ref().filter(|place| is_test || rule != Some(place)) {
             screen.line(depth + usize::from(is_nested)).put(Ink::Cyan, format_args!("{}:{}", place.file, place.line));
             screen.put(Ink::Plain, format_args!("  {}", place.source));
-            rule = if is_condition { rule } else { Some(place) };
+            rule = if is_nested { rule } else { Some(place) };
         }
-        screen.line(depth + usize::from(is_nested) + usize::from(rule.is_some() || is_condition));
+        screen.line(depth + usize::from(is_nested) + usize::from(rule.is_some()));
+        rule = rule.filter(|_| !matches!(event, Event::Pattern { matched: false, .. }));
         match event {
             Event::Pattern { subject, matched, captures } => {
                 write_verdict(screen, *matched, if *matched { "matches" } else { "does not match" }, subject, captures);

@@ -239,7 +239,7 @@ impl Run<'_> {
             evaluator.record(|| {
                 Step::note(
                     self.state.access_line,
-                    if verdict == Some(true) { "this matches" } else { "this does not match" },
+                    if verdict == Some(true) { "the request meets this" } else { "the request does not meet this" },
                 )
             });
         }
