@@ -25,7 +25,7 @@ struct Arguments {
 enum Command {
     /// Run the proxy
     Serve(Box<serve::Serve>),
-    /// Load rules, and report every error and warning
+    /// Load rules, report every error, and look for loops, dead rules and other mistakes
     Check(Box<check::Check>),
     /// Show what the rules do to one request, step by step
     Explain(Box<explain::Explain>),

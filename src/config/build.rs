@@ -139,7 +139,9 @@ impl Builder<'_> {
         let upstreams = own_pool.flat_map(|(.., pool)| &pool.members.0).map(|member| member.url.to_string());
         let surroundings = Surroundings { listeners: listeners.collect(), upstreams: upstreams.collect() };
         let each = site.rules.0.iter().cloned().chain([policy]);
-        let each: Vec<_> = each.map(|options| RuleOptions { surroundings: surroundings.clone(), ..options }).collect();
+        let with_outlines = self.loader.options.with_outlines;
+        let each: Vec<_> =
+            each.map(|options| RuleOptions { surroundings: surroundings.clone(), with_outlines, ..options }).collect();
         self.files.extend(each.iter().filter_map(|options| Some(options.base.join(options.rules.as_ref()?))));
         let Loaded { rules, report } = Loaded::in_order(&each);
         self.site_reports.push(report);

@@ -82,9 +82,10 @@ impl SiteSource {
         ServeOptions { source: self.clone(), ..ServeOptions::default() }.build_for(false)
     }
 
-    /// Loads all that `serve` would.
-    pub fn build(&self) -> Built {
-        ServeOptions { source: self.clone(), ..ServeOptions::default() }.build()
+    /// Loads all that `serve` would, and what the linter needs.
+    pub fn build_with_outlines(&self) -> Built {
+        let rules = RuleOptions { with_outlines: true, ..self.rules.clone() };
+        ServeOptions { source: Self { rules, ..self.clone() }, ..ServeOptions::default() }.build()
     }
 }
 
@@ -95,7 +96,7 @@ impl ServeOptions {
     }
 
     fn build_for(&self, serves: bool) -> Built {
-        let options = LoadOptions::default();
+        let options = LoadOptions { with_outlines: self.source.rules.with_outlines, ..LoadOptions::default() };
         let mut loader = Loader::new(&options);
         let settings = match &self.source.config {
             Some(path) => file::read(path, &mut loader),

@@ -75,6 +75,11 @@ pub struct RuleOptions {
     #[arg(skip)]
     #[serde(skip)]
     pub without_index: bool,
+
+    /// Leave in the report what the linter needs.
+    #[arg(skip)]
+    #[serde(skip)]
+    pub with_outlines: bool,
 }
 
 pub struct Loaded {
@@ -97,6 +102,7 @@ impl RuleOptions {
             allow_unsupported: self.allow_unsupported.clone(),
             keep_going: self.keep_going,
             without_index: self.without_index,
+            with_outlines: self.with_outlines,
         };
         let mut loader = Loader::new(&options);
         std::mem::swap(&mut loader.report, report);

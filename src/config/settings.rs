@@ -81,6 +81,14 @@ pub(super) struct SiteSettings {
     pub connect_to: Vec<ConnectTo>,
 }
 
+impl Settings {
+    /// The hosts and the path prefix that lead to a site.
+    pub fn entrance(&self, site: usize) -> (&[String], &str) {
+        let (_, site) = &self.sites[site];
+        (&site.hosts, site.prefix.as_deref().unwrap_or_default())
+    }
+}
+
 impl MainKey for MemberSettings {
     const MAIN_KEY: &str = "url";
 }

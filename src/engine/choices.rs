@@ -4,6 +4,7 @@
 //! index, and tries the entries that the index then offers.
 
 use super::index::{Filing, Index};
+use super::outline::{Outline, Outlines};
 use super::{Evaluator, Fault, Loader, Pattern, Span, Step, Tracer};
 
 #[derive(Debug)]
@@ -41,6 +42,10 @@ impl<E> Choices<E> {
         loader.report.rules.extend(list.iter().map(|choice| choice.span));
         let index = (!loader.options.without_index && !list.is_empty()).then(|| Box::new(Index::new(&filings)));
         Self { list, index }
+    }
+
+    pub fn outline(&self, all: &mut Outlines, each: impl Fn(Span, &E) -> Outline) {
+        all.add(self.list.iter().map(|choice| each(choice.span, &choice.entry)), self.index.as_deref());
     }
 
     /// The first entry that fits, noted as applied. `subject` appends the text of a numbered subject.

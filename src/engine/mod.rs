@@ -20,6 +20,7 @@ pub mod index;
 mod list;
 pub mod load;
 mod map;
+pub mod outline;
 pub mod pattern;
 mod policy;
 mod rules;

@@ -3,6 +3,7 @@
 use std::fmt::Debug;
 use std::hash::Hash;
 
+use super::outline::Facet;
 use super::{Condition, Evaluator, Fault, Group, Map, Text, Tracer};
 
 /// A dialect's variables, resolved from their names at load.
@@ -15,6 +16,11 @@ pub trait Variable: Clone + Debug + Eq + Hash + Send + Sync + 'static {
     /// Whether the index may read it ahead of the rules, and skip rules that would have read it:
     /// reading it has no effect, and its value changes only when a rule applies.
     fn is_pure(&self) -> bool;
+
+    /// The part of a request that it gives, for the linter.
+    fn facet(&self) -> Facet {
+        Facet::Other
+    }
 
     /// Whether the index may skip evaluating such a condition.
     fn test_is_pure(_test: &Self::Test) -> bool {

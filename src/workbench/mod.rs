@@ -2,6 +2,7 @@
 
 pub mod cases;
 pub mod explain;
+pub mod lint;
 pub mod replay;
 pub mod simulation;
 pub mod terminal;

@@ -4,19 +4,8 @@ use std::fmt::{Display, Write};
 
 use serde::Serialize;
 
-/// Control characters, and those that reorder the text around them.
-fn is_unprintable(letter: char) -> bool {
-    letter.is_control() || matches!(letter, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
-}
-
-/// `text` on one line, with what cannot be printed written as escapes.
-pub fn printable(text: &str) -> String {
-    let mut out = String::with_capacity(text.len());
-    for letter in text.chars() {
-        if is_unprintable(letter) { out.extend(letter.escape_default()) } else { out.push(letter) }
-    }
-    out
-}
+use crate::engine::load::is_unprintable;
+pub use crate::engine::load::printable;
 
 /// Indented JSON and a line end. serde_json alone would let DEL and the C1 controls through.
 pub fn printable_json(value: &impl Serialize) -> String {

@@ -1,6 +1,7 @@
 //! The workbench's commands, run as a user runs them.
 
 mod cases;
+mod check;
 mod explain;
 mod page;
 mod replay;

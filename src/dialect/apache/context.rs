@@ -188,11 +188,13 @@ impl Draft {
 
     pub fn finish(mut self, loader: &mut Loader) -> Context {
         self.context.access.iter_mut().for_each(|access| access.finish());
+        let redirects = Selector::new(self.redirects, loader);
+        loader.outline(|all| redirects.outline(all, |redirect| redirect.span));
         Context {
             rewriting: self.rewrite.map(|draft| Box::new(draft.finish(self.kind, self.prefix, loader))),
             proxying: self.proxy.map(|draft| Box::new(draft.finish(loader))),
             set_env_if: (!self.set_env_if.is_empty()).then(|| Box::new(RuleList::new(self.set_env_if, loader))),
-            redirects: Selector::new(self.redirects, loader),
+            redirects,
             directories: Selector::new(self.sections.directories, loader),
             directory_matches: Selector::new(self.sections.directory_matches, loader),
             files: Selector::new(self.sections.files, loader),

@@ -50,8 +50,9 @@ pub struct Proxying {
 }
 
 impl ProxyDraft {
-    pub fn finish(self, loader: &Loader) -> Proxying {
+    pub fn finish(self, loader: &mut Loader) -> Proxying {
         let (passes, reverses) = (Selector::new(self.passes, loader), Selector::new(self.reverses, loader));
+        loader.outline(|all| passes.outline(all, |pass| pass.span));
         Proxying { passes, reverses, settings: self.settings }
     }
 }

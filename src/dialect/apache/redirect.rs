@@ -16,7 +16,7 @@ use crate::dialect::common::flags::redirect_status;
 use crate::engine::{Evaluator, Fault, Group, Origin, Span, Step, Template, Tracer};
 
 pub struct Redirect {
-    span: Span,
+    pub span: Span,
     status: u16,
     /// Empty unless the status is a redirect's.
     target: Template<Var>,

@@ -5,7 +5,8 @@
 use super::glob::Glob;
 use super::url::merge_slashes;
 use crate::engine::index::{Candidates, Filing, Index, Literal};
-use crate::engine::{Evaluator, Fault, Loader, Origin, Pattern, Tracer};
+use crate::engine::outline::{Facet, Need, Outline, Outlines};
+use crate::engine::{Evaluator, Fault, Loader, Origin, Pattern, Span, Tracer};
 use crate::http::{assign, strip_prefix_ignoring_case};
 
 #[derive(Clone, Debug)]
@@ -34,6 +35,15 @@ impl Matcher {
             Self::Regex(pattern) => pattern.requirements().to_vec(),
         };
         requirements.into_iter().map(|any_of| any_of.into_iter().map(|literal| (0, literal)).collect()).collect()
+    }
+
+    fn need(&self, span: Span) -> Need {
+        match self {
+            Self::Segments(text) if text.ends_with(b"/") => Need::of_text(span, Facet::Path, ["^", ".*"], text),
+            Self::Segments(text) => Need::of_text(span, Facet::Path, ["^", "(/.*)?$"], text),
+            Self::Regex(pattern) => Need::new(span, Facet::Path, Some(pattern.clone())),
+            _ => Need::new(span, Facet::Other, None),
+        }
     }
 
     /// The length of the text that it starts with, if it is a prefix.
@@ -99,6 +109,13 @@ impl<A> Selector<A> {
         let filings = |matcher: &Matcher| if loader.options.without_index { Vec::new() } else { matcher.filings() };
         let filed: Vec<_> = (0..).zip(&entries).map(|(place, entry)| (place, filings(&entry.0))).collect();
         Self(Some(Box::new((entries, Index::new(&filed)))))
+    }
+
+    /// For a list that goes by the path, and of which the first match is taken.
+    pub fn outline(&self, all: &mut Outlines, span_of: impl Fn(&A) -> Span) {
+        let Some((entries, index)) = self.0.as_deref() else { return };
+        let each = |(matcher, entry): &Entry<A>| Outline::choice(span_of(entry), Some(matcher.need(span_of(entry))));
+        all.add(entries.iter().map(each), Some(index));
     }
 
     pub fn is_empty(&self) -> bool {

@@ -4,6 +4,7 @@ use super::driver::{Run, below};
 use super::expr::{Expr, Function};
 use crate::dialect::common::clock::TimePart;
 use crate::engine::files::Kind;
+use crate::engine::outline::Facet;
 use crate::engine::{Condition, Evaluator, Fault, Map, Origin, Part, Pattern, Scope, Template, Text, Tracer, Variable};
 use crate::http::arrival::push_address;
 use crate::http::url::{DotRules, resolve_dots, scheme_name};
@@ -154,6 +155,19 @@ impl Variable for Var {
 
     fn is_pure(&self) -> bool {
         !matches!(self, Self::Header(_, Vary::OnRead))
+    }
+
+    fn facet(&self) -> Facet {
+        match self {
+            Self::Subject | Self::Uri => Facet::Path,
+            Self::TheRequest => Facet::RequestLine,
+            Self::Query => Facet::Query,
+            Self::ServerName => Facet::Host,
+            Self::Method => Facet::Method,
+            Self::Header(name, _) | Self::HeaderOrEnv(name) => Facet::header(name),
+            Self::Https | Self::Scheme | Self::ServerPort => Facet::Scheme,
+            _ => Facet::Other,
+        }
     }
 
     fn test_is_pure(test: &OwnTest) -> bool {

@@ -4,6 +4,7 @@ use super::driver::{Run, State};
 use super::functions::{FUNCTIONS, folded};
 use super::url;
 use crate::engine::files::Kind;
+use crate::engine::outline::Facet;
 use crate::engine::{Evaluator, Fault, Group, Map, Origin, Scope, Text, Tracer, Variable};
 use crate::http::arrival::push_address;
 use crate::http::url::scheme_name;
@@ -155,6 +156,24 @@ impl Variable for Var {
 
     fn is_pure(&self) -> bool {
         !matches!(self, Self::Named(named) if matches!(named.source, Source::Header(_)))
+    }
+
+    fn facet(&self) -> Facet {
+        match self {
+            Self::Input => Facet::Path,
+            Self::Rest => Facet::PathTail,
+            Self::Named(named) => match &named.source {
+                Source::Path => Facet::Path,
+                Source::RequestUri | Source::RawUrl | Source::RawUrlToRewrite => Facet::Target,
+                Source::Query => Facet::Query,
+                Source::Host | Source::ServerName => Facet::Host,
+                Source::Method => Facet::Method,
+                Source::Header(name) => Facet::header(name.as_bytes()),
+                Source::Https | Source::PortIsSecure | Source::ServerPort => Facet::Scheme,
+                _ => Facet::Other,
+            },
+            _ => Facet::Other,
+        }
     }
 
     fn test_is_pure(_: &Kind) -> bool {

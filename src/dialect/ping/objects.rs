@@ -7,7 +7,6 @@ use super::mappings::{Mapping, Mappings};
 use super::read::{MAX_DEPTH, Reader, Role, Scope};
 use super::{Behaviour, HeaderEdits, StaticResponse};
 use crate::dialect::common::document::{Node, Value as Json};
-use crate::engine::Choices;
 use crate::http::headers::is_token;
 
 /// One object's settings, and where it stands.
@@ -91,7 +90,7 @@ impl Reader<'_, '_> {
     fn dispatch(&mut self, of: Declaration) -> Option<Behaviour> {
         let bindings = self.required(of, "bindings")?.items(self.loader);
         let branches: Vec<_> = bindings.iter().filter_map(|it| self.branch(it, "a binding", of.scope)).collect();
-        Some(Behaviour::Dispatch { branches: Choices::new(branches, self.loader), default: None })
+        Some(Behaviour::Dispatch { branches: self.choices(branches), default: None })
     }
 
     fn router(&mut self, of: Declaration) -> Option<Behaviour> {

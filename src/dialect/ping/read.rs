@@ -11,6 +11,7 @@ use super::{BaseUri, Behaviour, Branch, Object, Use};
 use crate::dialect::common::document::{self, Node, Value as Json};
 use crate::dialect::common::upstream::warn_of_client_host;
 use crate::engine::index::Filing;
+use crate::engine::outline::Outline;
 use crate::engine::{Choices, Loader, Scratch, Span};
 
 pub const MAX_DEPTH: usize = 64;
@@ -124,7 +125,17 @@ impl Reader<'_, '_> {
                 .error(*second, format!("two routes have the name `{name}`"))
                 .help(format!("the other is {other}"));
         }
-        Some(Choices::new(routes.into_iter().map(|(_, route)| route), self.loader))
+        Some(self.choices(routes.into_iter().map(|(_, route)| route)))
+    }
+
+    pub fn choices(&mut self, branches: impl IntoIterator<Item = FiledBranch>) -> Choices<Branch> {
+        let choices = Choices::new(branches, self.loader);
+        let outline = |span, branch: &Branch| match &branch.condition {
+            Some(condition) => condition.outline(span, &self.constants),
+            None => Outline::choice(span, None),
+        };
+        self.loader.outline(|all| choices.outline(all, outline));
+        choices
     }
 
     fn route(&mut self, path: &Path, parent: &Rc<Scope>) -> Option<(String, FiledBranch)> {

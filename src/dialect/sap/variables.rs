@@ -6,6 +6,7 @@ use ipnet::IpNet;
 
 use super::driver::{Phase, Run};
 use crate::dialect::common::clock::TimePart;
+use crate::engine::outline::Facet;
 use crate::engine::{Evaluator, Fault, Group, Origin, Part, Scope, Template, Text, Tracer, Variable};
 use crate::http::arrival::{parse_network, push_address};
 use crate::http::escape::{unescape, unescape_form};
@@ -120,6 +121,17 @@ impl Variable for Var {
 
     fn is_pure(&self) -> bool {
         true
+    }
+
+    fn facet(&self) -> Facet {
+        match self {
+            Self::NormalPath | Self::RawPath | Self::Path => Facet::Path,
+            Self::QueryString => Facet::Query,
+            Self::Method => Facet::Method,
+            Self::Header(name) => Facet::header(name.as_bytes()),
+            Self::Protocol | Self::ServerPort => Facet::Scheme,
+            _ => Facet::Other,
+        }
     }
 
     fn test_is_pure(_: &InNetwork) -> bool {

@@ -6,6 +6,7 @@ use std::os::unix::ffi::OsStrExt;
 use super::driver::Run;
 use crate::dialect::common::clock::TimePart;
 use crate::engine::files::Kind;
+use crate::engine::outline::Facet;
 use crate::engine::{Evaluator, Fault, Map, Origin, Scope, Text, Tracer, Variable};
 use crate::http::arrival::push_address;
 use crate::http::push_number;
@@ -107,6 +108,19 @@ impl Variable for Var {
 
     fn is_pure(&self) -> bool {
         true
+    }
+
+    fn facet(&self) -> Facet {
+        match self {
+            Self::CurrentUrl | Self::RequestUri | Self::RequestPath => Facet::Path,
+            Self::TheRequest => Facet::RequestLine,
+            Self::QueryString => Facet::Query,
+            Self::CurrentHost | Self::Host => Facet::Host,
+            Self::Method => Facet::Method,
+            Self::Header(name) => Facet::header(name.as_bytes()),
+            Self::Https | Self::ServerPort => Facet::Scheme,
+            _ => Facet::Other,
+        }
     }
 
     fn test_is_pure(_: &FileTest) -> bool {

@@ -1,6 +1,7 @@
 //! Rules that are tried in order, and the walk that skips those that cannot match.
 
 mod filing;
+mod outline;
 
 use std::mem::swap;
 
@@ -65,6 +66,7 @@ impl<V: Variable, A> RuleList<V, A> {
         rules.shrink_to_fit();
         loader.report.rules.extend(rules.iter().map(|rule| rule.span));
         let index = (!loader.options.without_index && !rules.is_empty()).then(|| filing::index(&rules));
+        loader.outline(|all| all.add(outline::outlines(&rules), index.as_ref().map(|(index, _)| index)));
         Self { rules, index }
     }
 

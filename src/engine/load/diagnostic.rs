@@ -2,7 +2,7 @@
 
 use annotate_snippets::{AnnotationKind, Group, Level, Renderer, Snippet};
 
-use super::{Sources, Span};
+use super::{Sources, Span, is_unprintable, printable};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Severity {
@@ -49,6 +49,10 @@ impl Diagnostic {
 
     /// The message with its file, line, underlined source and help.
     pub fn render(&self, sources: &Sources, colour: bool) -> String {
+        self.render_with_note(sources, None, colour)
+    }
+
+    pub fn render_with_note(&self, sources: &Sources, note: Option<&str>, colour: bool) -> String {
         let level = if self.severity == Severity::Warning { Level::WARNING } else { Level::ERROR };
         let title = level.primary_title(&self.message);
         let mut group = Group::with_title(if let Some(name) = self.name { title.id(name) } else { title });
@@ -62,11 +66,17 @@ impl Diagnostic {
             group = group.element(snippet);
         }
         group = group.elements(self.help.iter().map(|help| Level::HELP.message(help)));
+        group = group.elements(note.map(|note| Level::NOTE.message(note)));
         if self.severity == Severity::Contained {
             group = group.element(Level::NOTE.message("requests below this file's folder are answered with 500"));
         }
-        let renderer = if colour { Renderer::styled() } else { Renderer::plain() };
-        renderer.term_width(200).render(&[group])
+        let groups = [group];
+        let plain = Renderer::plain().term_width(200).render(&groups);
+        // The renderer lets the control characters of paths and hints through, and they could drive a terminal.
+        if plain.split('\n').any(|line| line.contains(is_unprintable)) {
+            return plain.split('\n').map(printable).collect::<Vec<_>>().join("\n");
+        }
+        if colour { Renderer::styled().term_width(200).render(&groups) } else { plain }
     }
 }
 

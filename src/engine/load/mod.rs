@@ -4,6 +4,7 @@
 
 mod decode;
 mod diagnostic;
+mod printable;
 mod source;
 
 use std::collections::BTreeMap;
@@ -14,7 +15,9 @@ use foldhash::HashMap;
 
 pub use self::decode::{Decoded, Encoding, decode, evident_encoding, read_file};
 pub use self::diagnostic::{Diagnostic, Severity};
+pub use self::printable::{is_unprintable, printable};
 pub use self::source::{Source, Sources, Span};
+use super::outline::Outlines;
 use super::pattern::PatternError;
 use super::{Pattern, PatternOptions};
 
@@ -29,6 +32,8 @@ pub struct LoadOptions {
     pub keep_going: bool,
     /// Try every rule in order. This is the plain evaluator that tests hold the index equal to.
     pub without_index: bool,
+    /// Fill in `Report::outlines`.
+    pub with_outlines: bool,
 }
 
 /// What loading found, apart from the rules themselves.
@@ -44,6 +49,7 @@ pub struct Report {
     pub no_effect: BTreeMap<String, usize>,
     /// Facts about the rule set that `check` prints. They are not warnings.
     pub notes: Vec<String>,
+    pub outlines: Outlines,
 }
 
 impl Report {
@@ -146,6 +152,13 @@ impl<'a> Loader<'a> {
             self.error(span, message).help(format!(
                 "remove it, or, if the upstream still enforces it, pass `--allow-unsupported {feature}`"
             ));
+        }
+    }
+
+    /// Calls `add` if the linter is to run.
+    pub fn outline(&mut self, add: impl FnOnce(&mut Outlines)) {
+        if self.options.with_outlines {
+            add(&mut self.report.outlines);
         }
     }
 

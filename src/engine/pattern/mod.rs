@@ -9,6 +9,7 @@ mod backtracker;
 mod class;
 mod literals;
 mod parse;
+mod sample;
 #[cfg(test)]
 mod tests;
 mod tree;
@@ -24,6 +25,7 @@ use regex_automata::util::primitives::NonMaxUsize;
 
 use self::automaton::{Alphabet, Automata, AutomatonCaches};
 use self::backtracker::Backtracker;
+pub use self::sample::Style;
 use super::index::Requirement;
 
 /// The longest pattern, in bytes.
@@ -226,6 +228,10 @@ impl Pattern {
 
     pub fn source(&self) -> &[u8] {
         &self.0.source
+    }
+
+    pub fn options(&self) -> PatternOptions {
+        self.0.options
     }
 
     /// How many groups it has, counting the whole match as group 0.

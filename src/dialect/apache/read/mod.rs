@@ -171,7 +171,12 @@ impl<'a, 'o> Reader<'a, 'o> {
             _ if name.starts_with("Rewrite") => rewrite::read(name, directive, draft, self),
             _ if name.starts_with("Redirect") => redirect::read(name, directive, draft, self),
             _ if name.starts_with("Proxy") && name != "ProxyPassInherit" => proxy::read(name, directive, draft, self),
-            _ => self.host.read(name, directive, &self.preprocessor.server_root),
+            _ => {
+                self.host.read(name, directive, &self.preprocessor.server_root)?;
+                let landmark = self.host.landmark(directive.span).filter(|_| name == "ServerName");
+                self.loader.outline(|all| all.landmarks.extend(landmark));
+                Ok(())
+            }
         }
     }
 

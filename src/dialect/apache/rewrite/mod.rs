@@ -12,6 +12,7 @@ pub use self::lint::warn_of_undeclared_maps;
 pub use self::read::read;
 use super::context::{Context, Kind};
 use super::variables::Var;
+use crate::engine::outline::Facet;
 use crate::engine::{Condition, Loader, Rule, RuleList, Template, Then};
 use crate::http::escape::Escaper;
 
@@ -80,6 +81,11 @@ impl RewriteDraft {
             }
         }
         let rules = RuleList::new(self.rules, loader);
+        loader.outline(|all| match kind {
+            Kind::Server => {}
+            Kind::AccessFile | Kind::Directory => all.place_last_in(&prefix, Facet::PathInFolder),
+            _ => all.place_last_in(&prefix, Facet::PathTail),
+        });
         Rewriting { engine: self.engine, options: self.options, base: self.base, prefix: prefix.into(), rules }
     }
 }

@@ -10,6 +10,7 @@ use super::xml::Element;
 use crate::dialect::common::upstream::warn_if_client_chooses_host;
 use crate::dialect::iis::variables::{MapName, Named, Source, Var};
 use crate::dialect::iis::{Action, ActionKind, CustomResponse, OwnRules, Prefix, Rules, Setting, Target};
+use crate::engine::outline::Facet;
 use crate::engine::{Flow, Match, Part, Rule, RuleList, Then};
 use crate::http::headers::is_token;
 
@@ -44,7 +45,9 @@ impl Reader<'_, '_> {
         rules.lists = drafts.compile(|entries| {
             let elements = entries.iter().map(|entry| &entry.value.0);
             let list = elements.filter_map(|rule| self.within(rule, |reader| reader.rule(rule, is_global))).collect();
-            OwnRules { prefix: Arc::clone(&entries[0].value.1), list: RuleList::new(list, self.loader) }
+            let own = OwnRules { prefix: Arc::clone(&entries[0].value.1), list: RuleList::new(list, self.loader) };
+            self.loader.outline(|all| all.place_last_in(own.prefix.path.as_bytes(), Facet::PathInFolder));
+            own
         });
     }
 

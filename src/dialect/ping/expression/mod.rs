@@ -3,6 +3,7 @@
 mod evaluate;
 mod filing;
 mod functions;
+mod outline;
 mod parse;
 mod tokens;
 mod value;

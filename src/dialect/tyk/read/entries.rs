@@ -11,6 +11,7 @@ use crate::dialect::tyk::plain_path::PlainPath;
 use crate::dialect::tyk::rewrite::{GO, Rewrite};
 use crate::dialect::tyk::triggers::{Key, Trigger, TriggerRule};
 use crate::dialect::tyk::variables::{Name, Usage, capitalised};
+use crate::engine::outline::{Facet, Need, Outline};
 use crate::engine::{Choices, Span, filings_of};
 use crate::http::headers::is_token;
 
@@ -91,7 +92,14 @@ impl Reader<'_, '_> {
             ))
         };
         let entries: Vec<_> = list.filter_map(entry).collect();
-        Choices::new(entries, self.loader)
+        let endpoints = Choices::new(entries, self.loader);
+        let outline = |span, Endpoint { method, path, .. }: &Endpoint<A>| {
+            let conditions = method.iter().map(|it| Need::of_text(span, Facet::Method, ["^", "$"], it.as_bytes()));
+            Outline::choice(span, Some(Need::new(span, Facet::PathTail, Some(path.clone()))))
+                .guarded(conditions.collect(), method)
+        };
+        self.loader.outline(|all| endpoints.outline(all, outline));
+        endpoints
     }
 
     fn header_name(&mut self, name: &str, span: Span) -> String {

@@ -18,6 +18,7 @@ use super::variables::Wanted;
 use super::{Api, Gateway, TykOptions};
 use crate::dialect::common::document::{self, Node, Value as Json};
 use crate::dialect::common::encoding::decode_base64;
+use crate::engine::outline::Landmark;
 use crate::engine::{Choices, Loader, Span};
 use crate::http::url::{AbsoluteUrl, Authority};
 
@@ -130,6 +131,12 @@ impl Reader<'_, '_> {
                     .help(format!("the other is in {other}"));
             }
         }
+        let landmarks = addresses.iter().map(|(_, address)| Landmark {
+            span: address.span,
+            host: address.domain.written.clone(),
+            path: address.listen_path.written.clone(),
+        });
+        self.loader.outline(|all| all.landmarks.extend(landmarks));
         addresses.sort_by_key(|(_, address)| Reverse(address.rank()));
         Choices::new(addresses.into_iter().map(|(number, it)| (it.span, number, it.filings())), self.loader)
     }

@@ -1,0 +1,58 @@
+//! What a condition asks of a request, for the linter.
+
+use super::functions::Operation;
+use super::{Arena, Binary, Collection, Expr, Field, UriPart};
+use crate::engine::outline::{Facet, Need, Outline};
+use crate::engine::{Relation, Span};
+
+impl Expr {
+    pub fn outline(&self, span: Span, constants: &Arena) -> Outline {
+        let all = if let Self::All(operands) = self { &operands[..] } else { std::slice::from_ref(self) };
+        let need = |operand: &Self| operand.need(span, constants).unwrap_or(Need::new(span, Facet::Other, None));
+        let mut conditions: Vec<_> = all.iter().map(need).collect();
+        let matcher = conditions.iter().position(|need| need.facet == Facet::Path).map(|at| conditions.remove(at));
+        if let Self::Any(operands) = self {
+            conditions.extend(operands.first().map(need));
+        }
+        Outline::choice(span, matcher).guarded(conditions, span)
+    }
+
+    fn need(&self, span: Span, constants: &Arena) -> Option<Need> {
+        let (operation, operands, pattern) = match self {
+            Self::Binary(Binary::Compare(Relation::Equal), sides) => (Operation::Equals, &sides[..], &None),
+            Self::Call(function, arguments, pattern) => (function.operation, &arguments[..], pattern),
+            _ => return None,
+        };
+        let ([subject, Self::Value(text)] | [Self::Value(text), subject]) = operands else { return None };
+        let facet = subject.facet(constants)?;
+        let around = match operation {
+            Operation::Equals => ["^", "$"],
+            Operation::EqualsIgnoringCase => ["(?i)^", "$"],
+            _ if matches!(operands[0], Self::Value(_)) => return None,
+            Operation::Find | Operation::MatchesWhole => return Some(Need::new(span, facet, Some(pattern.clone()?))),
+            Operation::StartsWith => ["^", ".*"],
+            Operation::EndsWith => ["", "$"],
+            Operation::Contains => ["", ""],
+            _ => return None,
+        };
+        Some(Need::of_text(span, facet, around, constants.text_of(*text)))
+    }
+
+    fn facet(&self, constants: &Arena) -> Option<Facet> {
+        match self {
+            Self::Field(Field::Method) => Some(Facet::Method),
+            Self::Field(Field::Uri { part: UriPart::Path | UriPart::RawPath, .. }) => Some(Facet::Path),
+            Self::Field(Field::Uri { part: UriPart::Query | UriPart::RawQuery, .. }) => Some(Facet::Query),
+            Self::Field(Field::Uri { part: UriPart::Host, .. }) => Some(Facet::Host),
+            Self::Field(Field::Uri { part: UriPart::Scheme, .. }) => Some(Facet::Scheme),
+            Self::Member(outer) => {
+                let [Self::Member(inner), _] = &**outer else { return None };
+                let [Self::Field(Field::Collection(Collection::RequestHeaders)), Self::Value(name)] = &**inner else {
+                    return None;
+                };
+                Some(Facet::header(constants.text_of(*name)))
+            }
+            _ => None,
+        }
+    }
+}

@@ -1,0 +1,61 @@
+//! What makes requests slow: patterns that backtrack, and rules that the index cannot skip.
+
+use foldhash::HashMap;
+
+use super::Placed;
+use super::findings::Findings;
+use super::probe::Prober;
+use crate::engine::Pattern;
+use crate::engine::outline::{ListOutline, Need, Outline};
+use crate::engine::pattern::{StepLimit, Style};
+
+/// Up to this many rules that are always tried cost less than the rest of an exchange.
+const MAX_ALWAYS_TRIED: usize = 50;
+const LINEAR: &str = "without look-around, back-references and atomic groups, a pattern runs in linear time";
+const FILED: &str = "give the pattern, or a condition that is not negated, some literal text; or use a map";
+
+pub fn check(lists: &[ListOutline], pedantic: bool, prober: &mut Prober, findings: &mut Findings) {
+    let mut verdicts = HashMap::default();
+    for list in lists {
+        check_index(list, pedantic, findings);
+        for (rule, need) in list.rules.iter().flat_map(|rule| rule.needs().map(move |need| (rule, need))) {
+            let Some(pattern) = need.pattern.as_ref().filter(|pattern| pattern.backtracks()) else { continue };
+            let key = (pattern.source(), pattern.options());
+            if let Some(text) = verdicts.entry(key).or_insert_with(|| exhausting_text(pattern, prober)) {
+                let message = format!("{} bytes can make this pattern backtrack until its step limit", text.len());
+                let help = format!("such requests get 500; let no two loops take the same text, or note that {LINEAR}");
+                findings.add("runaway-backtracking", need.span, message, &help, || {
+                    let matcher = Some(Need::of_text(need.span, need.facet.clone(), ["", ""], text));
+                    let placed = Placed { list, rule: &Outline { matcher, ..rule.clone() } };
+                    prober.find(placed, Style::PLAIN, |it| it.decision().fault.is_some_and(|it| it.status == 500))
+                });
+            } else if pedantic {
+                findings.add("needs-backtracking", need.span, "this pattern needs backtracking", LINEAR, || None);
+            }
+        }
+    }
+}
+
+fn check_index(list: &ListOutline, pedantic: bool, findings: &mut Findings) {
+    let always_tried: Vec<_> = list.rules.iter().filter(|rule| rule.is_always_tried).collect();
+    if pedantic {
+        for rule in always_tried {
+            findings.add("unindexed-rule", rule.span, "the index cannot skip this rule", FILED, || None);
+        }
+    } else if let [first, others @ ..] = &always_tried[..]
+        && others.len() >= MAX_ALWAYS_TRIED
+    {
+        let message = format!("the index cannot skip this rule or {} more, which --pedantic lists", others.len());
+        findings.add("unindexed-rule", first.span, message, FILED, || None);
+    }
+}
+
+/// A text that nearly matches, and on which the search is given up.
+fn exhausting_text(pattern: &Pattern, prober: &mut Prober) -> Option<Vec<u8>> {
+    let styles = [40, 400].into_iter().flat_map(|rounds| [0, 1].map(|branch| Style { rounds, branch, ..Style::PLAIN }));
+    let mut spoilt = styles.filter_map(|style| pattern.sample(style)).flat_map(|sample| {
+        let (front, last) = sample.split_at(sample.len().saturating_sub(1));
+        [[&sample[..], b"!"].concat(), [front, b"!", last].concat(), [&sample[..], b"//!"].concat()]
+    });
+    spoilt.find(|text| !prober.is_out_of_time() && pattern.is_match(text, &mut prober.caches) == Err(StepLimit))
+}
