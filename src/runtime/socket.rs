@@ -15,7 +15,7 @@ use socket2::{SockAddr, Type};
 
 use super::buffers::{self, Size};
 use super::doorbell::yield_turn;
-use super::operation::{self, Operation};
+use super::operation::{Direction, Operations, operations};
 
 /// How many receives may succeed without waiting before other connections get a turn.
 const MAX_STREAK: u8 = 16;
@@ -35,8 +35,7 @@ enum Activity {
 }
 
 pub struct Socket {
-    receiver: Pin<Box<dyn Operation>>,
-    sender: Pin<Box<dyn Operation>>,
+    operations: Pin<Box<dyn Operations>>,
     receiving: Activity,
     sending: Activity,
     input: Vec<u8>,
@@ -54,10 +53,9 @@ impl Socket {
     /// Takes a connected, non-blocking stream socket of any family.
     pub fn new(descriptor: OwnedFd) -> io::Result<Self> {
         let raw = descriptor.as_raw_fd();
-        let [receiver, sender] = operation::slots(monoio::net::TcpStream::from_std(descriptor.into())?);
+        let operations = operations(monoio::net::TcpStream::from_std(descriptor.into())?);
         Ok(Self {
-            receiver,
-            sender,
+            operations,
             receiving: Activity::Idle,
             sending: Activity::Idle,
             input: Vec::new(),
@@ -79,7 +77,7 @@ impl Socket {
 
     #[allow(unsafe_code)]
     pub(super) fn descriptor(&self) -> BorrowedFd<'_> {
-        // SAFETY: the slots own the stream, and so keep the descriptor open as long as `self` lives.
+        // SAFETY: `operations` owns the stream, and so keeps the descriptor open as long as `self` lives.
         unsafe { BorrowedFd::borrow_raw(self.descriptor) }
     }
 
@@ -98,6 +96,11 @@ impl Socket {
     #[inline]
     pub fn consume(&mut self, count: usize) {
         self.consumed += count;
+    }
+
+    /// The bytes consumed since the last receive, which are still in the buffer.
+    pub fn consumed(&self) -> &[u8] {
+        &self.input[..self.consumed]
     }
 
     /// Ready once something is buffered, or with nothing buffered at the end of the stream.
@@ -135,9 +138,9 @@ impl Socket {
                 }
                 buffer.clear();
                 (self.consumed, self.receiving) = (0, Activity::Transferring);
-                self.receiver.as_mut().start(buffer, 0);
+                self.operations.as_mut().start(Direction::Receive, buffer, 0);
             }
-            let (result, buffer) = ready!(self.receiver.as_mut().poll(context)).expect("a receive was started");
+            let (result, buffer) = ready!(self.operations.as_mut().poll(Direction::Receive, context));
             let was = std::mem::replace(&mut self.receiving, Activity::Idle);
             match result {
                 Ok(count) if was == Activity::Transferring => {
@@ -162,13 +165,24 @@ impl Socket {
     }
 
     pub(super) fn poll_readable(&mut self, context: &mut Context) -> Poll<io::Result<()>> {
-        let ready = poll_readiness(&mut self.receiver, &mut self.receiving, context);
+        let ready = self.poll_readiness(Direction::Receive, context);
         self.streak = if ready.is_ready() { self.streak } else { 0 };
         ready
     }
 
     pub(super) fn poll_writable(&mut self, context: &mut Context) -> Poll<io::Result<()>> {
-        poll_readiness(&mut self.sender, &mut self.sending, context)
+        self.poll_readiness(Direction::Send, context)
+    }
+
+    fn poll_readiness(&mut self, direction: Direction, context: &mut Context) -> Poll<io::Result<()>> {
+        let activity = if direction == Direction::Receive { &mut self.receiving } else { &mut self.sending };
+        assert_ne!(*activity, Activity::Transferring, "the slot is in use");
+        if std::mem::replace(activity, Activity::AwaitingReadiness) == Activity::Idle {
+            self.operations.as_mut().start(direction, Vec::new(), 0);
+        }
+        let (result, _) = ready!(self.operations.as_mut().poll(direction, context));
+        *activity = Activity::Idle;
+        Poll::Ready(result.map(drop))
     }
 
     /// The buffer to append to, with room for about `more` bytes. Nothing is sent before `poll_flush`.
@@ -193,10 +207,10 @@ impl Socket {
                 Activity::Idle if self.output.is_empty() => return Poll::Ready(Ok(())),
                 Activity::Idle => {
                     (self.sent, self.sending) = (0, Activity::Transferring);
-                    self.sender.as_mut().start(take(&mut self.output), 0);
+                    self.operations.as_mut().start(Direction::Send, take(&mut self.output), 0);
                 }
                 Activity::Transferring => {
-                    let (result, mut buffer) = ready!(self.sender.as_mut().poll(context)).expect("a send was started");
+                    let (result, mut buffer) = ready!(self.operations.as_mut().poll(Direction::Send, context));
                     self.sending = Activity::Idle;
                     match result {
                         Ok(0) => return Poll::Ready(Err(ErrorKind::WriteZero.into())),
@@ -222,7 +236,7 @@ impl Socket {
             buffers::give_back(buffer);
         } else {
             self.sending = Activity::Transferring;
-            self.sender.as_mut().start(buffer, self.sent);
+            self.operations.as_mut().start(Direction::Send, buffer, self.sent);
         }
     }
 
@@ -242,20 +256,6 @@ impl Drop for Socket {
         buffers::give_back(take(&mut self.input));
         buffers::give_back(take(&mut self.output));
     }
-}
-
-fn poll_readiness(
-    slot: &mut Pin<Box<dyn Operation>>,
-    activity: &mut Activity,
-    context: &mut Context,
-) -> Poll<io::Result<()>> {
-    assert_ne!(*activity, Activity::Transferring, "the slot is in use");
-    if std::mem::replace(activity, Activity::AwaitingReadiness) == Activity::Idle {
-        slot.as_mut().start(Vec::new(), 0);
-    }
-    let (result, _) = ready!(slot.as_mut().poll(context)).expect("a wait was started");
-    *activity = Activity::Idle;
-    Poll::Ready(result.map(drop))
 }
 
 fn start_connecting(address: Address) -> io::Result<OwnedFd> {
