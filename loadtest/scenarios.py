@@ -61,7 +61,8 @@ def redirect() -> Scenario:
 
 def tls() -> Scenario:
     """One rewrite over TLS 1.3, keep-alive"""
-    return Scenario(one_rewrite(tls=True), Load(tls=True, seconds=2))
+    # Long bursts, so that the handshakes count for little.
+    return Scenario(one_rewrite(tls=True), Load(tls=True, seconds=3))
 
 
 def http2() -> Scenario:

@@ -4,8 +4,9 @@ use std::fmt;
 use std::io::Write;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
-use std::time::{Duration, SystemTime};
+use std::time::SystemTime;
 
+use super::Measures;
 use crate::http::arrival::push_address;
 use crate::http::escape::ByteSet;
 use crate::http::url::scheme_name;
@@ -23,15 +24,11 @@ pub enum LogFormat {
 
 pub struct Entry<'a> {
     pub request: &'a Request,
-    pub status: u16,
-    pub body_bytes: u64,
+    pub measures: Measures,
     /// The rewritten target, or the Location of the rules' own redirect.
     pub final_url: Option<&'a [u8]>,
     pub rule: Option<(&'a Path, usize)>,
     pub upstream: Option<&'a str>,
-    pub total_time: Duration,
-    /// From sending the request to the response's head.
-    pub upstream_time: Option<Duration>,
     pub error: Option<&'a str>,
 }
 
@@ -43,7 +40,7 @@ impl fmt::Display for Entry<'_> {
         write!(
             formatter,
             "{} for {} {target}: {}",
-            self.status,
+            self.measures.status,
             method.escape_ascii(),
             self.error.unwrap_or_default().escape_debug()
         )?;
@@ -111,9 +108,9 @@ fn write_combined(entry: &Entry, stamp: &[u8], out: &mut Vec<u8>) {
         put(out, b" ", Some(request.version.name().as_bytes()));
     }
     out.extend_from_slice(b"\" ");
-    push_number(out, entry.status);
+    push_number(out, entry.measures.status);
     out.push(b' ');
-    push_number(out, entry.body_bytes);
+    push_number(out, entry.measures.body_bytes);
     put(out, b" \"", request.headers.first(b"Referer"));
     put(out, b"\" \"", request.headers.first(b"User-Agent"));
     put(out, b"\" \"", entry.final_url);
@@ -156,10 +153,10 @@ fn write_json(entry: &Entry, stamp: &[u8], milliseconds: u32, out: &mut Vec<u8>)
     }
     let numbers = [
         ("rule_line", entry.rule.map(|(_, line)| line as u64)),
-        ("status", Some(entry.status.into())),
-        ("bytes", Some(entry.body_bytes)),
-        ("total_us", Some(entry.total_time.as_micros() as u64)),
-        ("upstream_us", entry.upstream_time.map(|time| time.as_micros() as u64)),
+        ("status", Some(entry.measures.status.into())),
+        ("bytes", Some(entry.measures.body_bytes)),
+        ("total_us", Some(entry.measures.total_time.as_micros() as u64)),
+        ("upstream_us", entry.measures.upstream_time.map(|time| time.as_micros() as u64)),
     ];
     for (name, number) in numbers.into_iter().filter_map(|(name, number)| Some((name, number?))) {
         key(out, name);
@@ -177,13 +174,10 @@ mod tests {
         request.parse(b"GET /a\"b HTTP/1.1\r\nHost: h\r\nUser-Agent: x\\\" \xff\r\n\r\n").unwrap();
         let entry = Entry {
             request: &request,
-            status: 200,
-            body_bytes: 2,
+            measures: Measures { status: 200, body_bytes: 2, total_time: Default::default(), upstream_time: None },
             final_url: Some("/é\n1.2.3.4 - -".as_bytes()),
             rule: Some((Path::new("site.conf"), 7)),
             upstream: None,
-            total_time: Duration::from_micros(30),
-            upstream_time: None,
             error: None,
         };
         String::from_utf8(Lines::default().push(&entry, format).to_vec()).unwrap()

@@ -4,9 +4,17 @@ use std::time::Duration;
 
 use hdrhistogram::Histogram;
 
-use super::Entry;
-
 const HOUR_IN_MICROSECONDS: u64 = 3_600_000_000;
+
+/// The figures of one finished exchange.
+#[derive(Clone, Copy, Debug)]
+pub struct Measures {
+    pub status: u16,
+    pub body_bytes: u64,
+    pub total_time: Duration,
+    /// From sending the request to the response's head.
+    pub upstream_time: Option<Duration>,
+}
 
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Counters {
@@ -67,14 +75,14 @@ impl Default for Metrics {
 }
 
 impl Metrics {
-    pub(super) fn record(&mut self, entry: &Entry) {
-        self.statuses[usize::from(entry.status.min(999))] += 1;
-        self.counters.response_bytes += entry.body_bytes;
+    pub(super) fn record(&mut self, measures: &Measures) {
+        self.statuses[usize::from(measures.status.min(999))] += 1;
+        self.counters.response_bytes += measures.body_bytes;
         // A tunnel's lifetime is no latency.
-        if entry.status != 101 {
-            self.total_time.record(entry.total_time);
+        if measures.status != 101 {
+            self.total_time.record(measures.total_time);
         }
-        entry.upstream_time.into_iter().for_each(|time| self.upstream_time.record(time));
+        measures.upstream_time.into_iter().for_each(|time| self.upstream_time.record(time));
     }
 
     /// Each status that has occurred, and how often.

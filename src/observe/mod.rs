@@ -10,7 +10,7 @@ use std::io::Write;
 use std::time::{Duration, Instant};
 
 pub use self::entry::{Entry, LogFormat};
-pub use self::metrics::{Counters, Latencies, Metrics};
+pub use self::metrics::{Counters, Latencies, Measures, Metrics};
 pub use self::sink::LogSink;
 
 /// Access log lines are handed to their writer at this size, and at each tick.
@@ -48,10 +48,15 @@ impl Observer {
         self.outputs.keeps_metrics
     }
 
+    #[inline]
+    pub fn keeps_access_log(&self) -> bool {
+        self.outputs.access_log.is_some()
+    }
+
     /// The time, unless nobody will ask how long anything took.
     #[inline]
     pub fn stopwatch(&self) -> Option<Instant> {
-        (self.outputs.keeps_metrics || self.outputs.access_log.is_some()).then(Instant::now)
+        (self.keeps_metrics() || self.keeps_access_log()).then(Instant::now)
     }
 
     #[inline]
@@ -63,11 +68,15 @@ impl Observer {
         self.metrics.borrow().clone()
     }
 
-    /// Notes a finished exchange. A notable one is also a warning.
-    pub fn record(&self, entry: &Entry, is_notable: bool) {
+    #[inline]
+    pub fn measure(&self, measures: &Measures) {
         if self.outputs.keeps_metrics {
-            self.metrics.borrow_mut().record(entry);
+            self.metrics.borrow_mut().record(measures);
         }
+    }
+
+    /// A notable entry is also a warning.
+    pub fn log(&self, entry: &Entry, is_notable: bool) {
         if is_notable {
             self.warn(format_args!("{entry}"));
         }

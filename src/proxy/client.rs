@@ -5,7 +5,7 @@ use std::task::{Context, Poll};
 use super::body::Sink;
 use super::failure::Failure;
 use super::stream::Stream;
-use crate::http::{Framing, Response};
+use crate::http::{Framing, Request, Response, TrustedProxies};
 
 /// As a `Sink`, it takes the response's body.
 pub trait Client: Sink {
@@ -29,6 +29,13 @@ pub trait Client: Sink {
 
     /// Changes whenever bytes move in either direction.
     fn transferred(&self) -> u64;
+
+    /// Whether the request's head is still at hand, as long as no body is read.
+    fn can_read_again(&self) -> bool {
+        false
+    }
+
+    fn read_again(&self, _request: &mut Request, _trusted: &TrustedProxies) {}
 
     /// Gives up HTTP on this connection, if that is possible, for a tunnel.
     fn hand_over(&mut self) -> Option<&mut Stream> {

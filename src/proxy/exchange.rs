@@ -7,40 +7,17 @@ use std::time::{Duration, Instant};
 use super::body::Discard;
 use super::client::Client;
 use super::failure::{CLIENT_GONE, Failure, Side};
+use super::parts::{Loan, Parts};
 use super::watchdog::Watchdog;
 use super::worker::{Generation, Worker};
 use super::{Limits, Site};
-use crate::engine::{Decision, Outcome};
+use crate::engine::Outcome;
+use crate::http::Framing;
 use crate::http::request::Refusal;
-use crate::http::{Framing, Request, Response};
-use crate::observe::Entry;
+use crate::observe::{Entry, Measures};
 
 /// As in nginx's logs: closed on purpose, with no response.
 const ABORTED: u16 = 444;
-/// An exchange that held a larger body does not keep its buffer.
-const MAX_KEPT: usize = 64 * 1024;
-
-/// The memory of one exchange. Workers pool these, so an idle connection has none and a busy one allocates nothing.
-#[derive(Default)]
-pub struct Parts {
-    pub request: Request,
-    pub decision: Decision,
-    pub response: Response,
-    /// Scratch space: for a head that comes in pieces, among other things.
-    pub spare: Vec<u8>,
-}
-
-impl Parts {
-    pub fn shed_large_buffers(&mut self) {
-        self.request.body = None;
-        self.spare.clear();
-        for buffer in [&mut self.response.content, &mut self.decision.response.content] {
-            if buffer.capacity() > MAX_KEPT {
-                *buffer = Vec::new();
-            }
-        }
-    }
-}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Ending {
@@ -59,13 +36,14 @@ pub struct Tally<'a> {
     pub site: Option<usize>,
     pub pool_member: Option<&'a str>,
     pub upstream_time: Option<Duration>,
+    hits_are_counted: bool,
 }
 
 pub struct Exchange<'a, C> {
     pub worker: &'a Worker,
     pub generation: &'a Generation,
     pub client: &'a mut C,
-    pub parts: &'a mut Parts,
+    pub parts: Loan<'a>,
     pub watchdog: &'a mut Watchdog,
     pub tally: Tally<'a>,
 }
@@ -88,6 +66,9 @@ impl<'a, C: Client> Exchange<'a, C> {
                 self.send_held();
             }
         }
+        if failure.is_none() {
+            self.let_parts_go();
+        }
         let unsent = if is_whole { self.flush().await.err() } else { None };
         let ending = if is_whole && unsent.is_none() { Ending::Complete } else { Ending::Cut };
         self.record(started, failure.or(unsent));
@@ -95,8 +76,8 @@ impl<'a, C: Client> Exchange<'a, C> {
     }
 
     async fn serve(&mut self, admitted: Result<(), Refusal>) -> Result<(), Failure> {
-        let plan = &self.generation.plan;
-        let chosen = admitted.and_then(|()| plan.routes.choose(&self.parts.request, &mut self.parts.spare));
+        let (plan, Parts { request, spare, .. }) = (&self.generation.plan, &mut *self.parts);
+        let chosen = admitted.and_then(|()| plan.routes.choose(request, spare));
         let number = chosen.map_err(|refusal| Failure::client(refusal.status, refusal.cause))?;
         let site = &plan.sites[number];
         self.tally.site = Some(number);
@@ -116,14 +97,44 @@ impl<'a, C: Client> Exchange<'a, C> {
         }
     }
 
+    /// Gives the parts back, unless a log will need them.
+    #[inline]
+    pub fn let_parts_go(&mut self) {
+        if !self.worker.observer.keeps_access_log()
+            && self.parts.held().is_some_and(|parts| parts.decision.fault.is_none())
+        {
+            self.count_hits();
+            self.parts.give_back();
+        }
+    }
+
+    /// If the parts were given back, reads the request again and decides again.
+    pub fn recover_parts(&mut self, site: &Site) {
+        if self.parts.held().is_none() {
+            self.parts = Loan::new(self.worker);
+            let Parts { request, decision, .. } = &mut *self.parts;
+            self.client.read_again(request, &self.generation.plan.trusted);
+            site.rules.decide(request, decision, &mut self.worker.scratch.borrow_mut(), None);
+        }
+    }
+
+    #[inline]
+    fn count_hits(&mut self) {
+        if let Some(site) = self.tally.site.filter(|_| self.worker.observer.keeps_metrics())
+            && !std::mem::replace(&mut self.tally.hits_are_counted, true)
+        {
+            self.generation.count_hits(site, &self.parts.decision.applied);
+        }
+    }
+
     pub async fn hold_request_body(&mut self) -> Result<(), Failure> {
-        let (limits, request, mut body) = (self.limits(), &mut self.parts.request, Vec::new());
+        let (limits, Parts { request, response, .. }, mut body) = (self.limits(), &mut *self.parts, Vec::new());
         let too_large = || Failure::client(413, "a rule must read a request body that is over --max-request-body");
         if matches!(request.framing, Framing::Length(length) if length > limits.max_request_body as u64) {
             return Err(too_large());
         }
         if request.expects_continue() && !self.client.body_is_read() {
-            self.client.send_interim(self.parts.response.reset(100));
+            self.client.send_interim(response.reset(100));
         }
         self.watchdog.reset();
         let read = poll_fn(|context| {
@@ -178,17 +189,26 @@ impl<'a, C: Client> Exchange<'a, C> {
         })
     }
 
-    fn record(&self, started: Option<Instant>, failure: Option<Failure>) {
+    #[inline]
+    fn record(&mut self, started: Option<Instant>, failure: Option<Failure>) {
+        let Tally { status, body_bytes, upstream_time, .. } = self.tally;
+        let total_time = started.map(|started| started.elapsed()).unwrap_or_default();
+        let measures = Measures { status, body_bytes, total_time, upstream_time };
+        self.worker.observer.measure(&measures);
+        if self.parts.held().is_some() {
+            self.count_hits();
+            self.log(measures, failure);
+        }
+    }
+
+    fn log(&self, measures: Measures, failure: Option<Failure>) {
         let Parts { request, decision, response, .. } = &*self.parts;
         let site: Option<&Site> = self.tally.site.map(|number| &self.generation.plan.sites[number]);
         let fault = site.and(decision.fault);
         let is_notable = fault.is_some_and(|it| it.status != 400 && it.status != 404)
             || failure.as_ref().is_some_and(|it| it.side == Side::Upstream);
-        if started.is_none() && !is_notable {
+        if !is_notable && !self.worker.observer.keeps_access_log() {
             return;
-        }
-        if let Some(number) = self.tally.site.filter(|_| self.worker.observer.keeps_metrics()) {
-            self.generation.count_hits(number, &decision.applied);
         }
         let forwarded = site.filter(|_| decision.outcome == Outcome::Forward);
         let named =
@@ -197,18 +217,15 @@ impl<'a, C: Client> Exchange<'a, C> {
         let cause = failure.map(|failure| failure.to_string());
         let entry = Entry {
             request,
-            status: self.tally.status,
-            body_bytes: self.tally.body_bytes,
+            measures,
             final_url: match decision.outcome {
                 Outcome::Answer => site.and(response.headers.first(b"Location")),
                 _ => forwarded.and(decision.changed_target()),
             },
             rule: site.zip(deciding).map(|(site, span)| site.rules.sources.locate(span)),
             upstream: self.tally.pool_member.or(named),
-            total_time: started.map(|started| started.elapsed()).unwrap_or_default(),
-            upstream_time: self.tally.upstream_time,
             error: cause.as_deref().or(fault.map(|fault| fault.cause)),
         };
-        self.worker.observer.record(&entry, is_notable);
+        self.worker.observer.log(&entry, is_notable);
     }
 }

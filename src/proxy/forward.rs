@@ -5,12 +5,13 @@ use std::mem::swap;
 
 use super::body::{BodyReader, Sink};
 use super::client::Client;
-use super::exchange::{Exchange, Parts};
+use super::exchange::Exchange;
 use super::failure::{Failure, Side};
+use super::parts::Parts;
 use super::relay::Relay;
 use super::upstream::{Connection, Destination, Tried};
 use super::{Site, tunnel};
-use crate::engine::Responded;
+use crate::engine::{Outcome, Responded};
 use crate::http::headers::members;
 use crate::http::response::ParsedHead;
 use crate::http::{Body, Framing, Request, Response};
@@ -60,6 +61,7 @@ impl<'a, C: Client> Exchange<'a, C> {
                     }
                 },
             };
+            self.recover_parts(site);
             if failure.side == Side::Client || self.tally.upstream_time.is_some() {
                 return Err(failure);
             }
@@ -77,7 +79,9 @@ impl<'a, C: Client> Exchange<'a, C> {
     /// RFC 9110 §9.2.2. A streamed body is gone once it has been sent.
     fn can_be_sent_again(&self) -> bool {
         let Parts { request, decision, .. } = &*self.parts;
-        matches!(decision.method(request), b"GET" | b"HEAD" | b"OPTIONS" | b"TRACE" | b"PUT" | b"DELETE")
+        // Deciding again may have come out differently, if the rules depend on the time or on files.
+        decision.outcome == Outcome::Forward
+            && matches!(decision.method(request), b"GET" | b"HEAD" | b"OPTIONS" | b"TRACE" | b"PUT" | b"DELETE")
             && (request.framing.is_empty() || request.body.is_some())
     }
 
@@ -89,43 +93,51 @@ impl<'a, C: Client> Exchange<'a, C> {
     ) -> Result<Used, Failure> {
         let (limits, sent_at) = (self.limits(), self.worker.observer.stopwatch());
         let framing =
-            write_request(self.parts, destination.endpoint().authority.as_bytes(), connection.stream.output(0));
-        let Parts { request, decision, response, spare } = &mut *self.parts;
+            write_request(&self.parts, destination.endpoint().authority.as_bytes(), connection.stream.output(0));
+        let Parts { request, decision, .. } = &*self.parts;
+        // Rules may change the method, so that only one side expects a body.
+        let (sent_head, asked_head) = (decision.method(request) == b"HEAD", request.method() == b"HEAD");
+        let (awaits_continue, may_switch) = (request.expects_continue(), request.upgrade().is_some());
+        if framing.is_empty()
+            && !may_switch
+            && !decision.edits_response
+            && request.body.is_none()
+            && self.client.can_read_again()
+        {
+            self.let_parts_go();
+        }
         let mut relay = Relay::start(self.client, &mut connection.stream, framing, self.watchdog, limits)?;
-        relay.awaits_continue = request.expects_continue();
-        spare.clear();
+        relay.awaits_continue = awaits_continue;
         let warm = &self.worker.warm_response;
-        let head = poll_fn(|context| relay.poll_head(context, &mut warm.borrow_mut(), spare)).await?;
-        swap(response, &mut warm.borrow_mut());
+        let head = poll_fn(|context| relay.poll_head(context, &mut warm.borrow_mut())).await?;
         self.tally.upstream_time = Some(sent_at.map(|sent_at| sent_at.elapsed()).unwrap_or_default());
-        if response.status == 101 {
-            return Box::pin(self.switch_protocols(connection)).await.map(|()| Used::Spent);
+        if warm.borrow().status == 101 {
+            return if may_switch { Box::pin(self.switch_protocols(connection)).await } else { Err(not_offered()) };
         }
 
-        let incoming = body_framing(decision.method(request), response, head);
-        let mut body = BodyReader::new(incoming, Side::Upstream);
-        while site.rules.respond(request, decision, response, &mut self.worker.scratch.borrow_mut(), None)
-            == Responded::NeedsBody
+        let incoming = body_framing(sent_head, &warm.borrow(), head);
+        let (mut body, mut is_held) = (BodyReader::new(incoming, Side::Upstream), false);
+        if let Some(Parts { request, decision, response, .. }) =
+            self.parts.held().filter(|parts| parts.decision.edits_response)
         {
-            poll_fn(|context| relay.poll_hold(context, &mut body, &mut response.content)).await?;
-            response.body = Body::Held;
-        }
-        // Rules may have changed the method or the status, so that only one side expects a body.
-        let has_body = response.status_allows_body() && request.method() != b"HEAD";
-        let is_held = response.body == Body::Held;
-        if !is_held {
-            let declared = match incoming {
-                _ if response.status == 204 => Framing::None,
-                Framing::None if has_body => Framing::Length(0),
-                // Rules that would edit the body take away a length that would then be wrong.
-                Framing::None if response.headers.first(b"Content-Length").is_none() => Framing::None,
-                Framing::None => head.framing,
-                framing => framing,
-            };
-            relay.client.send_head(response, declared, has_body && !body.is_done());
-            self.tally.status = response.status;
             swap(response, &mut warm.borrow_mut());
-            if has_body && !body.is_done() {
+            while site.rules.respond(request, decision, response, &mut self.worker.scratch.borrow_mut(), None)
+                == Responded::NeedsBody
+            {
+                poll_fn(|context| relay.poll_hold(context, &mut body, &mut response.content)).await?;
+                response.body = Body::Held;
+            }
+            is_held = response.body == Body::Held;
+            if !is_held {
+                swap(response, &mut warm.borrow_mut());
+            }
+        }
+        if !is_held {
+            let expects_body = warm.borrow().status_allows_body() && !asked_head;
+            let declared = framing_for_client(&warm.borrow(), head, incoming, expects_body);
+            relay.client.send_head(&warm.borrow(), declared, expects_body && !body.is_done());
+            self.tally.status = warm.borrow().status;
+            if expects_body && !body.is_done() {
                 body.take_buffered(relay.upstream, relay.client)?;
                 let downloaded = poll_fn(|context| relay.poll_download(context, &mut body)).await;
                 self.tally.body_bytes = body.count;
@@ -142,24 +154,21 @@ impl<'a, C: Client> Exchange<'a, C> {
         Ok(if is_reusable { Used::Reusable } else { Used::Spent })
     }
 
-    async fn switch_protocols(&mut self, connection: &mut Connection) -> Result<(), Failure> {
-        let (limits, Parts { request, response, .. }) = (self.limits(), &*self.parts);
+    async fn switch_protocols(&mut self, connection: &mut Connection) -> Result<Used, Failure> {
+        let (limits, Parts { request, response, .. }) = (self.limits(), &mut *self.parts);
+        swap(response, &mut self.worker.warm_response.borrow_mut());
         let was_offered =
             |name: &[u8]| members(request.upgrade().unwrap_or_default()).any(|offer| offer.eq_ignore_ascii_case(name));
         let chosen =
             response.headers.first(b"Upgrade").filter(|chosen| !chosen.is_empty() && members(chosen).all(was_offered));
-        let Some((chosen, client)) =
-            chosen.filter(|_| request.upgrade().is_some()).and_then(|chosen| Some((chosen, self.client.hand_over()?)))
-        else {
-            return Err(Failure::upstream(502, "the upstream switched to a protocol that the client did not offer"));
-        };
+        let (chosen, client) = (chosen.ok_or_else(not_offered)?, self.client.hand_over().ok_or_else(not_offered)?);
         let out = client.output(0);
         response.write_head(out);
         write_upgrade(chosen, out);
         out.extend_from_slice(b"\r\n");
         self.tally.status = 101;
         self.tally.body_bytes = tunnel::run(client, &mut connection.stream, self.watchdog, limits).await;
-        Ok(())
+        Ok(Used::Spent)
     }
 
     /// The built-in upstream: it answers with the request that would have been forwarded.
@@ -168,7 +177,7 @@ impl<'a, C: Client> Exchange<'a, C> {
             self.hold_request_body().await?;
         }
         let mut sent = Vec::new();
-        write_request(self.parts, b"echo", &mut sent);
+        write_request(&self.parts, b"echo", &mut sent);
         let Parts { request, decision, response, .. } = &mut *self.parts;
         response.reset(200).headers.append_received(b"Content-Type", b"text/plain; charset=utf-8");
         response.headers.append_received(b"X-Content-Type-Options", b"nosniff");
@@ -207,11 +216,26 @@ fn write_upgrade(protocols: &[u8], out: &mut Vec<u8>) {
     [b"Connection: upgrade\r\nUpgrade: ", protocols, b"\r\n"].into_iter().for_each(|part| out.extend_from_slice(part));
 }
 
-/// RFC 9112 §6.3.
-fn body_framing(method: &[u8], response: &Response, head: ParsedHead) -> Framing {
+fn not_offered() -> Failure {
+    Failure::upstream(502, "the upstream switched to a protocol that the client did not offer")
+}
+
+/// How the upstream's body is delimited (RFC 9112 §6.3).
+fn body_framing(answers_head: bool, response: &Response, head: ParsedHead) -> Framing {
     match head.framing {
-        _ if method == b"HEAD" || !response.status_allows_body() => Framing::None,
+        _ if answers_head || !response.status_allows_body() => Framing::None,
         Framing::None => Framing::UntilClose,
         declared => declared,
+    }
+}
+
+fn framing_for_client(response: &Response, head: ParsedHead, incoming: Framing, expects_body: bool) -> Framing {
+    match incoming {
+        _ if response.status == 204 => Framing::None,
+        Framing::None if expects_body => Framing::Length(0),
+        // Rules that would edit the body take away a length that would then be wrong.
+        Framing::None if response.headers.first(b"Content-Length").is_none() => Framing::None,
+        Framing::None => head.framing,
+        framing => framing,
     }
 }

@@ -7,14 +7,15 @@ use std::time::Duration;
 
 use super::body::{BodyReader, BodyWriter, Sink};
 use super::client::Client;
-use super::exchange::{Ending, Exchange, Parts, Tally};
+use super::exchange::{Ending, Exchange, Tally};
 use super::failure::{Failure, Side};
 use super::head::{HeadError, poll_head};
+use super::parts::{Loan, Parts};
 use super::stream::Stream;
 use super::watchdog::Watchdog;
 use super::worker::Worker;
 use crate::http::request::Refusal;
-use crate::http::{Arrival, Framing, Response, Role, Version};
+use crate::http::{Arrival, Framing, Request, Response, Role, TrustedProxies, Version};
 use crate::runtime::buffers::Size;
 use crate::runtime::{Moment, Timer, wall_clock};
 
@@ -46,15 +47,16 @@ pub async fn serve(worker: &Rc<Worker>, stream: &mut Stream, arrival: &Arrival) 
         if is_first && stream.buffered().starts_with(b"PRI * HTTP/2.0\r\n") {
             return Parting::Http2;
         }
-        let (mut parts, received) = (worker.take_parts(), stream.transferred());
+        let (mut parts, before) = (Loan::new(worker), (stream.transferred(), stream.consumed().len()));
         let deadline = if is_first { opened } else { Moment::now() } + worker.limits().header_timeout;
         let Some(admitted) =
             poll_fn(|context| poll_request(context, stream, &mut parts, deadline, &mut watchdog.timer)).await
         else {
             break false;
         };
+        let head_start = (stream.transferred() == before.0).then_some(before.1);
         // A client whose head did not fit will send the like again.
-        size = if stream.transferred() == received { size } else { Size::Medium };
+        size = if head_start.is_some() { size } else { Size::Medium };
         is_first = false;
 
         let (generation, request) = (worker.generation(), &mut parts.request);
@@ -62,23 +64,15 @@ pub async fn serve(worker: &Rc<Worker>, stream: &mut Stream, arrival: &Arrival) 
         let mut client = Http1 {
             worker,
             stream,
+            arrival,
+            head_start,
             body: BodyReader::new(request.framing, Side::Client),
             version: request.version,
             keeps_alive: admitted.is_ok() && request.keeps_alive(),
             outgoing: Framing::None,
         };
-        let (client_ref, tally) = (&mut client, Tally::default());
-        let ending = Exchange {
-            worker,
-            generation: &generation,
-            client: client_ref,
-            parts: &mut parts,
-            watchdog: &mut watchdog,
-            tally,
-        }
-        .run(admitted)
-        .await;
-        worker.keep_parts(parts);
+        let (generation, watchdog, tally) = (&*generation, &mut watchdog, Tally::default());
+        let ending = Exchange { worker, generation, client: &mut client, parts, watchdog, tally }.run(admitted).await;
         if ending == Ending::Cut {
             if client.outgoing == Framing::UntilClose {
                 stream.reset_on_close();
@@ -167,6 +161,9 @@ fn poll_close(
 struct Http1<'a> {
     worker: &'a Worker,
     stream: &'a mut Stream,
+    arrival: &'a Arrival,
+    /// Where the head stands among the stream's consumed bytes, if it came in one piece.
+    head_start: Option<usize>,
     body: BodyReader,
     version: Version,
     keeps_alive: bool,
@@ -249,6 +246,17 @@ impl Client for Http1<'_> {
     #[inline]
     fn transferred(&self) -> u64 {
         self.stream.transferred()
+    }
+
+    #[inline]
+    fn can_read_again(&self) -> bool {
+        self.head_start.is_some()
+    }
+
+    fn read_again(&self, request: &mut Request, trusted: &TrustedProxies) {
+        let head = self.head_start.map(|start| request.parse(&self.stream.consumed()[start..]));
+        assert!(matches!(head, Some(Ok(Some(_)))), "the head parsed before");
+        request.arrival = self.arrival.of_request(&request.headers, trusted, wall_clock());
     }
 
     fn hand_over(&mut self) -> Option<&mut Stream> {

@@ -12,6 +12,7 @@ mod forward;
 mod head;
 mod http1;
 mod http2;
+mod parts;
 mod plan;
 mod proxy_protocol;
 mod relay;

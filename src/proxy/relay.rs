@@ -37,6 +37,8 @@ pub struct Relay<'a, C> {
     /// The client is holding its body back until it gets a 100.
     pub awaits_continue: bool,
     interim_responses: u8,
+    /// Of a head that does not come in one.
+    pieces: Vec<u8>,
 }
 
 impl<'a, C: Client> Relay<'a, C> {
@@ -67,6 +69,7 @@ impl<'a, C: Client> Relay<'a, C> {
             chunked,
             awaits_continue: false,
             interim_responses: 0,
+            pieces: Vec::new(),
         })
     }
 
@@ -101,19 +104,14 @@ impl<'a, C: Client> Relay<'a, C> {
     }
 
     /// Reads the final response's head, or a 101's. Interim responses are passed on.
-    pub fn poll_head(
-        &mut self,
-        context: &mut Context,
-        response: &mut Response,
-        pieces: &mut Vec<u8>,
-    ) -> Poll<Result<ParsedHead, Failure>> {
+    pub fn poll_head(&mut self, context: &mut Context, response: &mut Response) -> Poll<Result<ParsedHead, Failure>> {
         loop {
             self.drive_upload(context)?;
             if self.client.poll_flush(context)?.is_pending() {
                 return self.wait(context, Side::Client);
             }
             let parse = |input: &[u8]| Ok(response.parse(input)?.map(|head| (head.length, head)));
-            let Poll::Ready(head) = poll_head(context, self.upstream, pieces, parse) else {
+            let Poll::Ready(head) = poll_head(context, self.upstream, &mut self.pieces, parse) else {
                 let awaits_client = self.upload == Upload::AwaitingClient && !self.awaits_continue;
                 return self.wait(context, if awaits_client { Side::Client } else { Side::Upstream });
             };

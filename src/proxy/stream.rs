@@ -60,6 +60,12 @@ impl Stream {
         }
     }
 
+    /// The bytes consumed since the buffer was last filled, which are still in it.
+    #[inline]
+    pub fn consumed(&self) -> &[u8] {
+        self.tls.as_ref().map_or_else(|| self.socket.consumed(), |tls| &tls.input[..tls.consumed])
+    }
+
     /// Ready once something is buffered, or with nothing buffered at the end of the stream.
     #[inline]
     pub fn poll_fill(&mut self, context: &mut Context, size: Size) -> Poll<io::Result<()>> {

@@ -8,7 +8,7 @@ use std::time::{Duration, SystemTime};
 
 use foldhash::HashMap;
 
-use super::exchange::Parts;
+use super::parts::Parts;
 use super::upstream::{Balancer, Peers};
 use super::{Limits, Plan};
 use crate::engine::{Scratch, Span};
@@ -16,7 +16,6 @@ use crate::http::Response;
 use crate::observe::Observer;
 use crate::runtime::{Moment, wake_all_timers, wall_clock};
 
-const MAX_SPARE_PARTS: usize = 512;
 /// While draining or short of room, the idle timeout. It is not zero because a client that was
 /// answered a moment ago may have its next request on the wire.
 const SHED_AFTER: Duration = Duration::from_secs(1);
@@ -50,7 +49,7 @@ pub struct Worker {
     pub peers: Peers,
     pub observer: Observer,
     #[expect(clippy::vec_box, reason = "they are large, and move in and out for each request")]
-    spare_parts: RefCell<Vec<Box<Parts>>>,
+    pub spare_parts: RefCell<Vec<Box<Parts>>>,
     date: Cell<(u64, [u8; 29])>,
     open: Cell<usize>,
     max_open: usize,
@@ -92,20 +91,6 @@ impl Worker {
         self.generation.replace(Generation::new(plan, &self.peers));
         // The old patterns' caches are of no more use.
         self.scratch.take();
-    }
-
-    #[inline]
-    pub fn take_parts(&self) -> Box<Parts> {
-        self.spare_parts.borrow_mut().pop().unwrap_or_default()
-    }
-
-    #[inline]
-    pub fn keep_parts(&self, mut parts: Box<Parts>) {
-        let mut spare = self.spare_parts.borrow_mut();
-        if spare.len() < MAX_SPARE_PARTS {
-            parts.shed_large_buffers();
-            spare.push(parts);
-        }
     }
 
     /// The value of the Date header.

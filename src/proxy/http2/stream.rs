@@ -18,6 +18,7 @@ use crate::proxy::body::Sink;
 use crate::proxy::client::Client;
 use crate::proxy::exchange::{Ending, Exchange, Tally};
 use crate::proxy::failure::{Failure, Side};
+use crate::proxy::parts::{Loan, Parts};
 use crate::proxy::watchdog::Watchdog;
 use crate::proxy::worker::Worker;
 use crate::runtime::wall_clock;
@@ -31,10 +32,10 @@ pub async fn serve(
     request: http::Request<RecvStream>,
     responder: SendResponse<Bytes>,
 ) {
-    let (mut parts, generation, (head, body)) = (worker.take_parts(), worker.generation(), request.into_parts());
-    let admitted = admit(&head, body.is_end_stream(), &mut parts.request, &mut parts.spare);
+    let (mut parts, generation, (head, body)) = (Loan::new(&worker), worker.generation(), request.into_parts());
+    let Parts { request, spare, .. } = &mut *parts;
+    let admitted = admit(&head, body.is_end_stream(), request, spare);
     drop(head);
-    let request = &mut parts.request;
     request.arrival = arrival.of_request(&request.headers, &generation.plan.trusted, wall_clock());
     let mut client = Http2 {
         worker: &worker,
@@ -50,14 +51,12 @@ pub async fn serve(
         transferred: 0,
     };
     let (watchdog, tally) = (&mut Watchdog::default(), Tally::default());
-    let ending =
-        Exchange { worker: &worker, generation: &generation, client: &mut client, parts: &mut parts, watchdog, tally }
-            .run(admitted)
-            .await;
+    let ending = Exchange { worker: &worker, generation: &generation, client: &mut client, parts, watchdog, tally }
+        .run(admitted)
+        .await;
     if ending == Ending::Cut {
         client.responder.send_reset(h2::Reason::INTERNAL_ERROR);
     }
-    worker.keep_parts(parts);
 }
 
 fn admit(
