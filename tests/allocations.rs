@@ -6,7 +6,7 @@ use std::io::{BufRead, BufReader, Write};
 use std::net::{TcpListener, TcpStream};
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use rerail::internals::{Decision, Dialect, Given, Response, RuleOptions, Scratch};
+use rerail::internals::{Decision, Dialect, Given, Replayer, Response, RuleOptions, Scratch, SiteSource};
 
 struct Counting;
 
@@ -151,4 +151,30 @@ fn a_warm_decision_of_the_gateway_examples_allocates_nothing() {
         };
         assert!(allocations_in_a_round() > 0 && allocations_in_a_round() == 0, "{dialect:?}");
     }
+}
+
+#[test]
+fn a_longer_log_takes_no_more_allocations_to_replay() {
+    const LINES: &str = r#"10.0.0.1 - - [20/Dec/2026:06:00:00 +0000] "GET /product/7 HTTP/1.1" 200 5 "-" "curl"
+{"method":"GET","scheme":"https","host":"a.example","url":"/old/page?a=%7e","status":200}
+https://a.example/product/8
+2026-12-20 /other q=1 a+b
+"#;
+    let plans = ["tomcat/rewrite.config", "apache/site.conf"].map(|rules| {
+        let rules = Some(std::path::Path::new(env!("CARGO_MANIFEST_DIR")).join("examples").join(rules));
+        SiteSource { rules: RuleOptions { rules, ..RuleOptions::default() }, config: None }
+            .build_offline()
+            .result
+            .unwrap()
+            .1
+    });
+    let mut replayer = Replayer::new(&plans[0], "a.example".parse().unwrap(), 10);
+    replayer.compare_with(&plans[1], false);
+    let [_, short, long] = [50, 50, 500].map(|rounds| {
+        let log = format!("#Fields: date cs-uri-stem cs-uri-query cs(User-Agent)\n{}", LINES.repeat(rounds));
+        let before = OWN_ALLOCATIONS.get();
+        replayer.play("log", log.as_bytes()).unwrap();
+        OWN_ALLOCATIONS.get() - before
+    });
+    assert_eq!((short, replayer.finish("".as_ref()).requests), (long, 2400));
 }

@@ -122,8 +122,10 @@ impl Replay {
         if self.against_dialect.is_none() && path.extension().is_some_and(|extension| extension == "toml") {
             return SiteSource { config: Some(path.into()), ..SiteSource::default() };
         }
-        let rules =
+        let mut rules =
             RuleOptions { rules: Some(path.into()), dialect: self.against_dialect, ..self.source.rules.clone() };
+        // With no --rules, the maps are what is being compared.
+        rules.map.retain(|_| self.source.rules.rules.is_some());
         SiteSource { rules, config: None }
     }
 }

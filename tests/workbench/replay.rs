@@ -96,6 +96,11 @@ fn a_migration_is_compared_by_meaning_and_grouped_by_rule() {
 }
 
 #[test]
+fn a_map_is_compared_with_rules_that_lack_it() {
+    assert_eq!(replay(&Folder::with(&[("site.conf", RULES)]), "--map /a=/b --against site.conf", "/a/x").0, 1);
+}
+
+#[test]
 fn headers_are_compared_on_request() {
     let folder = Folder::with(&[("a.conf", "RequestHeader set X-A 1\n"), ("b.conf", "RequestHeader set X-A 2\n")]);
     let status = |flag| replay(&folder, &format!("--rules a.conf --against b.conf {flag}"), "/").0;

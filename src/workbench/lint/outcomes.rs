@@ -107,8 +107,8 @@ fn needless_hop(hops: Vec<Hop>, prober: &Prober) -> Option<(Span, Address)> {
     let [first, second, ..] = &hops[..] else { return None };
     let keeps_origin = (first.from.https, &first.from.authority) == (first.to.https, &first.to.authority);
     // A redirect to the site's proper scheme or host is one that few clients need.
-    let is_needless = !first.keeps_target() && !(second.keeps_target() && keeps_origin);
-    Some((second.rule.filter(|&rule| is_needless && !prober.looks_beyond_url(rule))?, hops.last()?.to.clone()))
+    let is_canonical = first.keeps_target() || (second.keeps_target() && keeps_origin);
+    Some((second.rule.filter(|&rule| !is_canonical && !prober.looks_beyond_url(rule))?, hops.last()?.to.clone()))
 }
 
 /// Names the rules of a loop after the first, which the finding points at.
