@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any
 
 # Only a failing test waits this long, in seconds.
-PATIENCE = 60
+PATIENCE = 30
 TAB, ENTER, DOWN = "\ue004", "\ue007", "\ue015"
 FLAGS = [
     "--headless",

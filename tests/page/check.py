@@ -79,7 +79,8 @@ def the_keyboard_alone_walks_a_trace(browser: Browser) -> None:
     browser.await_text("#verdict", "1 redirect, then forward GET /catalogue/show?id=42")
     browser.await_text(".line.current", "/products/%1?")
     assert browser.texts(".line.good") == [RULES.splitlines()[line - 1] for line in (8, 9, 11)]
-    browser.press(TAB * 5 + DOWN * 2)
+    place = next(at for at, step in enumerate(browser.texts("button.step")) if "site.conf:8" in step)
+    browser.press(TAB * 5 + DOWN * (place + 1))
     browser.await_text(".line.current", "RewriteCond %{QUERY_STRING}")
     browser.press("//feed" + ENTER)
     browser.await_text("#verdict", "redirect loop: back to request 1")
