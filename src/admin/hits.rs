@@ -1,7 +1,6 @@
 //! Hits for each rule. They are JSON and not metrics, because rules are too many to be labels.
 
 use std::cmp::Reverse;
-use std::path::Path;
 use std::sync::Arc;
 
 use foldhash::HashMap;
@@ -9,7 +8,7 @@ use serde_json::{Value, json};
 
 use super::{Running, parameter};
 use crate::http::Request;
-use crate::workbench::explain::Place;
+use crate::workbench::explain::{Place, working_folder};
 
 const DEFAULT_LIMIT: usize = 1000;
 
@@ -33,9 +32,10 @@ pub fn report(request: &Request, running: &Running) -> Value {
         rules.truncate(limit);
     }
     rules.sort_unstable();
+    let base = working_folder();
     let listed = rules.into_iter().map(|(Reverse(hits), (number, span))| {
         let site = &plan.sites[number];
-        let Place { file, line, source, .. } = Place::new(span, &site.rules.sources, Path::new(""));
+        let Place { file, line, source, .. } = Place::new(span, &site.rules.sources, &base);
         json!({ "site": site.name, "file": file, "line": line, "source": source, "hits": hits })
     });
     json!({ "total": total, "never_hit": never_hit, "rules": listed.collect::<Vec<_>>() })

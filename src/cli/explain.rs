@@ -122,7 +122,6 @@ impl Explain {
             shows_secrets: self.show_secrets,
             follows: self.follow,
             own_hosts: &self.follow_host,
-            base: std::env::current_dir().unwrap_or_default(),
             reply,
             ..Explainer::new(&plan)
         };

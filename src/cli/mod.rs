@@ -13,6 +13,8 @@ use std::process::ExitCode;
 use clap::error::ErrorKind;
 use clap::{Parser, Subcommand};
 
+use crate::workbench::terminal::printable;
+
 /// An edge proxy that runs your existing URL rewrite rules unchanged.
 #[derive(Parser)]
 #[command(name = "rerail", version, max_term_width = 120)]
@@ -49,7 +51,7 @@ pub fn run(arguments: impl IntoIterator<Item = OsString>) -> ExitCode {
         },
         // clap follows the line that says it all with a pointer to --help.
         Err(error) if error.kind() == ErrorKind::ValueValidation => {
-            output::print_error(&format!("{}\n", error.to_string().lines().next().unwrap_or_default()));
+            output::print_error(&(printable(error.to_string().lines().next().unwrap_or_default()) + "\n"));
             ExitCode::from(2)
         }
         Err(error) => {

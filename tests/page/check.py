@@ -19,7 +19,7 @@ MARKUP = "<img/src=x/onerror=document.title='run'>"
 ROWS = 200_000
 RULES = r"""RewriteEngine On
 
-# One name for the site, and always over TLS.
+# One name for the site.
 RewriteCond %{HTTP_HOST} ^example\.com$ [NC]
 RewriteRule ^/(.*)$ https://www.example.com/$1 [R=301,L]
 
@@ -56,7 +56,15 @@ rules = "moved.csv"
 hosts = ["api.example"]
 rules = [{ path = "tyk/apis", sessions = "tyk/sessions.json" }]
 """
-TRAFFIC = {"/products/7": 50, "/shop/view.php?item=3": 16, "/blog/2019/hello.html": 9, "/internal/": 3, "/": 20}
+TRAFFIC = {
+    "/products/7": 50,
+    "/shop/view.php?item=3": 16,
+    "/blog/2019/hello.html": 9,
+    "/internal/": 3,
+    "/summer-sale": 1,
+    "/feed": 5,
+    "/": 20,
+}
 
 
 def send_traffic(port: int, seconds: int) -> None:

@@ -138,6 +138,22 @@ fn no_control_character_reaches_the_terminal() {
 }
 
 #[test]
+fn nor_does_one_in_an_error() {
+    let folder = Folder::with(&[("a\x1b.conf", "Rewrite\x1b\u{9b} x")]);
+    for arguments in ["/", "/ -H 'a\x07\u{9b}'"] {
+        let (status, said) = folder.run(&format!("explain --rules a\x1b.conf --dialect apache {arguments}"));
+        assert!(status != 0 && !said.contains(|letter: char| letter.is_control() && letter != '\n'), "{said:?}");
+    }
+}
+
+#[test]
+fn what_the_client_sent_is_not_taken_for_a_secret() {
+    let folder = tomcat("RewriteRule ^/k/(.+)$ /show?key=$1");
+    let said = folder.run("explain --rules rewrite.config /k/kettle -H 'Authorization: kettle'").1;
+    assert!(said.contains("forward GET /show?key=kettle") && !said.contains("***"), "{said}");
+}
+
+#[test]
 fn the_trace_of_a_rule_loop_is_shortened() {
     let (_, said) = tomcat("RewriteRule ^/a$ /b\nRewriteRule ^/b$ /a [N]").run("explain --rules rewrite.config /a");
     assert!(said.lines().count() < 500 && said.contains("steps are left out") && said.contains("answer 500"), "{said}");

@@ -6,6 +6,7 @@ use serde_json::{Value, json};
 
 use crate::engine::Source;
 use crate::proxy::Plan;
+use crate::workbench::explain::{file_name, working_folder};
 
 const WINDOW: usize = 300;
 /// In characters. A minified file is one line.
@@ -13,21 +14,20 @@ const MAX_LINE: usize = 2000;
 /// A tree may have an .htaccess in every folder. Those not listed still open from a trace.
 const MAX_LISTED: usize = 1000;
 
-fn sources(plan: &Plan) -> impl Iterator<Item = &Source> {
-    plan.sites.iter().flat_map(|site| site.rules.sources.iter()).map(|source| &**source)
+fn sources(plan: &Plan) -> impl Iterator<Item = (String, &Source)> {
+    let base = working_folder();
+    plan.sites.iter().flat_map(|site| site.rules.sources.iter()).map(move |it| (file_name(it, &base), &**it))
 }
 
 pub fn files(plan: &Plan) -> Vec<String> {
     let mut seen = HashSet::new();
-    let paths = sources(plan).map(Source::path).filter(|path| seen.insert(*path));
-    paths.take(MAX_LISTED).map(|path| path.to_string_lossy().into()).collect()
+    sources(plan).map(|(name, _)| name).filter(|name| seen.insert(name.clone())).take(MAX_LISTED).collect()
 }
 
 /// The lines of `file` around `line`.
 pub fn window(get: impl Fn(&str) -> Option<String>, plan: &Plan) -> Result<Value, String> {
     let file = get("file").unwrap_or_default();
-    let source =
-        sources(plan).find(|source| source.path().to_string_lossy() == file).ok_or("no such file is loaded")?;
+    let (_, source) = sources(plan).find(|(name, _)| *name == file).ok_or("no such file is loaded")?;
     let line: usize = get("line").map_or(Ok(1), |line| line.parse()).map_err(|_| "the line must be a number")?;
     let total = source.line_of(source.text().len().saturating_sub(1));
     let first = line.saturating_sub(WINDOW / 2).min(total.saturating_sub(WINDOW)) + 1;

@@ -7,7 +7,7 @@ mod search;
 mod sheet;
 mod table;
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::rc::Rc;
 
 use serde::Serialize;
@@ -16,7 +16,7 @@ use tempfile::TempDir;
 use self::expected::{Expected, Mismatch};
 pub use self::given::Given;
 pub use self::search::Found;
-use super::explain::{Account, Explainer};
+use super::explain::{Account, Explainer, working_folder};
 use super::simulation::Simulator;
 use crate::config::{Built, SiteSource};
 use crate::engine::load::{Report, Severity, Sources};
@@ -162,8 +162,7 @@ fn run_cases(file: &CaseFile, suite: &Suite, plan: &Plan, results: &mut Results)
             continue;
         }
         let trace = (results.failures.len() < MAX_TRACES).then(|| {
-            let base = suite.folder.as_ref().map(|folder| PathBuf::from(folder.path()));
-            let base = base.or_else(|| std::env::current_dir().ok()).unwrap_or_default();
+            let base = suite.folder.as_ref().map_or_else(working_folder, |folder| folder.path().into());
             Explainer { base, reply: given.reply(), ..Explainer::new(plan) }.account(given.admit(), given.content())
         });
         let (request, note) = (Some(given.request.clone()), note.clone());

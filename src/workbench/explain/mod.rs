@@ -16,8 +16,8 @@ pub use self::address::{Address, USUAL_HOST};
 use self::outcome::{Outcome, Upstream};
 pub use self::question::{HeaderLine, LOOPBACK, Question, USUAL_TLS};
 use self::secrets::Secrets;
-pub use self::steps::Place;
 use self::steps::PlacedStep;
+pub use self::steps::{Place, file_name, working_folder};
 use super::simulation::{Reply, Simulator};
 use crate::engine::{Step, Trace};
 use crate::http::request::Refusal;
@@ -108,7 +108,7 @@ impl<'a> Explainer<'a> {
             shows_secrets: false,
             follows: false,
             own_hosts: &[],
-            base: PathBuf::new(),
+            base: working_folder(),
             reply: Reply::page(),
         }
     }

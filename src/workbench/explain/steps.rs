@@ -1,11 +1,11 @@
 //! A trace's steps with their files and lines, cut down to those that a reader wants.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use serde::Serialize;
 
 use crate::engine::load::Sources;
-use crate::engine::{Rules, Span, Step};
+use crate::engine::{Rules, Source, Span, Step};
 
 /// The longest excerpt of a rule, in characters.
 const MAX_EXCERPT: usize = 160;
@@ -21,8 +21,17 @@ pub struct Place {
     pub source: String,
 }
 
+/// Where file names start unless a test has a folder of its own. Some dialects make all their paths absolute.
+pub fn working_folder() -> PathBuf {
+    std::env::current_dir().unwrap_or_default()
+}
+
+/// A file's name from `base`, if it is below that.
+pub fn file_name(source: &Source, base: &Path) -> String {
+    source.path().strip_prefix(base).unwrap_or(source.path()).to_string_lossy().into()
+}
+
 impl Place {
-    /// The file is named from `base`, if it is below that.
     pub fn new(span: Span, sources: &Sources, base: &Path) -> Self {
         let (source, range) = (sources.of(span), span.range());
         // Whole lines give the context, unless the file has been minified.
@@ -32,7 +41,7 @@ impl Place {
         let mut excerpt: String = letters.by_ref().take(MAX_EXCERPT).collect();
         excerpt.extend(letters.next().map(|_| '…'));
         Self {
-            file: source.path().strip_prefix(base).unwrap_or(source.path()).to_string_lossy().into(),
+            file: file_name(source, base),
             line: source.line_of(range.start),
             last_line: source.line_of(range.end.saturating_sub(1).max(range.start)),
             source: excerpt,
