@@ -1,0 +1,8 @@
+//! What each fuzz target checks. `cargo test` runs the same functions on the inputs under `inputs/`.
+
+pub mod framing;
+pub mod index;
+pub mod loaders;
+pub mod logs;
+pub mod patterns;
+pub mod urls;

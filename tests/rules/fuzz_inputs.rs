@@ -1,0 +1,25 @@
+//! Replays the fuzz targets' kept inputs: their seeds, and each input that once found a fault.
+
+#[path = "../fuzz/src/lib.rs"]
+mod targets;
+
+use std::path::Path;
+
+fn replay(target: &str, check: fn(&[u8])) {
+    let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fuzz/inputs").join(target);
+    for entry in folder.read_dir().unwrap() {
+        let path = entry.unwrap().path();
+        println!("{}", path.display());
+        check(&std::fs::read(path).unwrap());
+    }
+}
+
+#[test]
+fn kept_inputs_pass_their_targets() {
+    replay("framing", targets::framing::check);
+    replay("index", targets::index::check);
+    replay("loaders", targets::loaders::check);
+    replay("logs", targets::logs::check);
+    replay("patterns", targets::patterns::check);
+    replay("urls", targets::urls::check);
+}
