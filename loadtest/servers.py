@@ -23,6 +23,7 @@ INSTALL = {
     "wrk": "apt-get install wrk",
     "h2load": "apt-get install nghttp2-client",
     "openssl": "apt-get install openssl",
+    "curl": "apt-get install curl",
     "oha": "cargo install oha",
 }
 
