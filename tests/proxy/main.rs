@@ -6,6 +6,7 @@ mod config;
 mod http1;
 mod http2;
 mod lifecycle;
+mod limits;
 mod overload;
 mod pools;
 mod support;
