@@ -1,7 +1,9 @@
 //! The command line. Results go to stdout; logs and progress to stderr.
 
 mod check;
+mod completions;
 mod explain;
+mod man;
 mod output;
 mod replay;
 mod serve;
@@ -11,13 +13,22 @@ use std::ffi::OsString;
 use std::process::ExitCode;
 
 use clap::error::ErrorKind;
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
+
+const EXAMPLES: &str = "\
+Examples:
+  rerail check --rules .htaccess
+  rerail explain --rules web.config https://example.com/old/page
+  rerail serve --rules rewrite.config --upstream http://127.0.0.1:3000
+  rerail serve --config rerail.toml --watch
+
+`rerail COMMAND --help` has each command's flags, and more examples.";
 
 use crate::workbench::terminal::printable;
 
 /// An edge proxy that runs your existing URL rewrite rules unchanged.
 #[derive(Parser)]
-#[command(name = "rerail", version, max_term_width = 120)]
+#[command(name = "rerail", version, max_term_width = 120, after_help = EXAMPLES)]
 struct Arguments {
     #[command(subcommand)]
     command: Command,
@@ -35,6 +46,10 @@ enum Command {
     Test(Box<test::Test>),
     /// Run an access log through the rules, or compare two sets of rules on it
     Replay(Box<replay::Replay>),
+    /// Print a shell's completion script
+    Completions(completions::Completions),
+    /// Print the manual page, for `man -l -`
+    Man,
 }
 
 /// Runs the `rerail` command with these arguments, the first being the program's name.
@@ -48,6 +63,8 @@ pub fn run(arguments: impl IntoIterator<Item = OsString>) -> ExitCode {
             Command::Explain(explain) => explain.run(),
             Command::Test(test) => test.run(),
             Command::Replay(replay) => replay.run(),
+            Command::Completions(completions) => completions.run(Arguments::command()),
+            Command::Man => man::run(Arguments::command()),
         },
         // clap follows the line that says it all with a pointer to --help.
         Err(error) if error.kind() == ErrorKind::ValueValidation => {

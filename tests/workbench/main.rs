@@ -3,6 +3,7 @@
 mod cases;
 mod check;
 mod explain;
+mod manual;
 mod page;
 mod replay;
 #[path = "../proxy/support/mod.rs"]
