@@ -107,6 +107,7 @@ fn an_example_shows_its_finding_to_explain() {
     let (_, text) = Folder::with(&[("site.conf", rules)]).run(&format!("explain --json --rules site.conf {example}"));
     assert!(text.contains(r#""location": "https://evil.invalid/""#), "{text}");
     apache("site.conf", "Redirect /old/ https://new.example", &["open-redirect 2"]);
+    finds(&[("rewrite.config", "RewriteRule ^/go/(.*)$ $1 [R]")], &["redirect-loop 1", "open-redirect 1"]);
     apache("site.conf", "Redirect /old/ https://new.example/", &[]);
     apache("site.conf", "RewriteRule ^/via/(.*) http://$1 [P]", &["client-chooses-upstream 2"]);
 }

@@ -14,9 +14,10 @@ const MAX_HOPS: usize = 20;
 const LOOPING: usize = 3;
 const FOREIGN_HOST: &str = "evil.invalid";
 /// The ways in which a capture can come to name a host.
-const LURES: [&str; 7] = [
+const LURES: [&str; 8] = [
     "evil.invalid",
     "https://evil.invalid/",
+    "http://evil.invalid/",
     "/evil.invalid",
     "//evil.invalid",
     "\\evil.invalid",
@@ -159,10 +160,13 @@ fn report_internal_loop(question: &Question, prober: &Prober, findings: &mut Fin
 }
 
 /// Whether a browser would take `location` to the foreign host. It reads `\` as `/`.
-fn leads_astray(location: &str) -> bool {
+fn leads_astray(location: &str, from: &Address) -> bool {
     let location = location.replace('\\', "/").to_ascii_lowercase();
-    let rest = ["https:", "http:"].iter().find_map(|scheme| location.strip_prefix(scheme)).unwrap_or(&location);
-    let authority = rest.strip_prefix("//").and_then(|rest| rest.trim_start_matches('/').split(['/', '?', '#']).next());
+    let [own, other] = if from.https { ["https:", "http:"] } else { ["http:", "https:"] };
+    // After another scheme than its own, it needs no slashes to see a host.
+    let rest =
+        location.strip_prefix(other).or_else(|| location.strip_prefix(own).unwrap_or(&location).strip_prefix("//"));
+    let authority = rest.and_then(|rest| rest.trim_start_matches('/').split(['/', '?', '#']).next());
     authority.is_some_and(|authority| authority.ends_with(FOREIGN_HOST))
 }
 
@@ -183,7 +187,7 @@ fn lure(placed: Placed, prober: &mut Prober, findings: &mut Findings) {
         if prober.deciding_rule() != Some(span) {
             continue;
         }
-        if let Some(location) = location(prober).filter(|location| leads_astray(location)) {
+        if let Some(location) = location(prober).filter(|location| leads_astray(location, &question.address)) {
             let message = format!("a link to this site can send its visitor anywhere, such as to {location}");
             let help = "start the target with a fixed host and a `/`, or let the pattern take only known values";
             return findings.add("open-redirect", span, message, help, || Some(question));
