@@ -79,7 +79,8 @@ class Clients:
         ):
             self.counts["failed with the upstream"] += 1
         else:
-            self.faults.append(f"{ask.path()}: status {status!r}, {len(body)} bytes, whole: {is_whole}")
+            took = time.monotonic() - ask.began
+            self.faults.append(f"{ask.path()}: status {status!r}, {len(body)} bytes, whole: {is_whole}, {took:.1f} s")
 
     async def receive(self, reader: asyncio.StreamReader, ask: Ask, pause: float = 0) -> bool:
         """Returns whether the connection can be used again."""
@@ -98,7 +99,8 @@ class Clients:
     async def ordinary(self) -> None:
         async with self.connection() as (reader, writer):
             for _ in range(random.randrange(1, 60)):
-                asks = [any_ask() for _ in range(random.choice([1, 1, 1, 3]))]
+                # Only the first of a pipeline may be cut: the reset that follows discards responses not yet read.
+                asks = [any_ask(), *(Ask(random.choice(GOOD_MANNERS)) for _ in range(random.choice([0, 0, 0, 2])))]
                 writer.write(b"".join(ask.wire() for ask in asks))
                 for ask in asks:
                     if not await self.receive(reader, ask):
