@@ -5,11 +5,17 @@ use crate::support::{Folder, Proxy};
 const CAPS: &str = "ulimit -v 2000000; ulimit -t 20;";
 
 #[track_caller]
-fn assert_refused(folder: &Folder, dialect: &str, cause: &str) {
-    let output = folder.command(CAPS, &format!("check --dialect {dialect} --rules rules")).output().unwrap();
+fn assert_refused(folder: &Folder, file: &str, dialect: &str, cause: &str) {
+    let output = folder.command(CAPS, &format!("check --dialect {dialect} --rules {file}")).output().unwrap();
     let printed = String::from_utf8_lossy(&output.stdout);
     let excerpt: String = printed.chars().take(600).collect();
     assert!(output.status.code() == Some(1) && printed.contains(cause), "{cause}: {}\n{excerpt}", output.status);
+}
+
+#[track_caller]
+fn assert_text_refused(rules: &str, dialect: &str, cause: &str) {
+    let file = if dialect == "tyk" && !rules.starts_with('{') { "rules.yaml" } else { "rules" };
+    assert_refused(&Folder::with(&[(file, rules)]), file, dialect, cause);
 }
 
 fn serve(dialect: &str, rules: &str) -> Proxy {
@@ -43,10 +49,10 @@ fn nesting_is_bounded_in_every_dialect() {
         ("sap", "if %{PATH} = /a\nSetHeader a b\nelse\n".repeat(20_000), "more than 100 deep"),
         ("ping", route("condition", format!("${{{}}}", nested("(", "true", ")"))), "more than 64 deep"),
         ("ping", route("name", nested("&{a|", "b", "}")), "more than 64 deep"),
-        ("tyk", nested("{\"a\":", "1", "}"), "deep"),
-        ("tyk", nested("- ", "1", ""), "deep"),
+        ("tyk", nested("{\"a\":", "1", "}"), "nest"),
+        ("tyk", nested("- ", "1", ""), "nest"),
     ] {
-        assert_refused(&Folder::with(&[("rules", &rules)]), dialect, cause);
+        assert_text_refused(&rules, dialect, cause);
     }
 }
 
@@ -62,7 +68,7 @@ fn a_small_file_cannot_expand_without_end() {
         ("tomcat", format!("RewriteRule {} b", "a".repeat(300_000)), "longer than 256 KiB"),
         ("tomcat", "RewriteRule ((a{1000}){1000}){1000} b".into(), "too large"),
     ] {
-        assert_refused(&Folder::with(&[("rules", &rules)]), dialect, cause);
+        assert_text_refused(&rules, dialect, cause);
     }
 }
 
@@ -70,7 +76,7 @@ fn a_small_file_cannot_expand_without_end() {
 fn includes_are_bounded_in_depth() {
     let folder = Folder::with(&[("rules", "Include 0\n")]);
     (0..200).for_each(|number| folder.write(&number.to_string(), &format!("Include {}\n", number + 1)));
-    assert_refused(&folder, "apache", "more than 128 deep");
+    assert_refused(&folder, "rules", "apache", "more than 128 deep");
 }
 
 #[test]
@@ -79,8 +85,8 @@ fn a_huge_or_endless_file_is_not_read() {
     std::fs::File::create(huge.path("rules")).unwrap().set_len(513 << 20).unwrap();
     std::os::unix::fs::symlink("/dev/zero", endless.path("rules")).unwrap();
     for dialect in ["apache", "csv", "iis", "ping", "sap", "tomcat", "tyk"] {
-        assert_refused(&huge, dialect, "larger than 512 MiB");
-        assert_refused(&endless, dialect, "not a regular file");
+        assert_refused(&huge, "rules", dialect, "larger than 512 MiB");
+        assert_refused(&endless, "rules", dialect, "not a regular file");
     }
 }
 
@@ -114,5 +120,17 @@ fn runaway_rules_cost_only_their_own_request() {
         }
         proxy.await_log("(rule ", 1);
         assert!(proxy.log().contains(cause), "{rules}");
+    }
+}
+
+#[test]
+fn scanning_a_long_url_counts_against_the_step_limit() {
+    // The second has a conditional, and so goes to PCRE2 as it was written.
+    for pattern in ["a*?(?=a*a*[bc])", "(a)?(?(1)a*a*[bc]|[de])"] {
+        let proxy = serve("apache", &format!("RewriteEngine On\nRewriteRule {pattern} - [F]"));
+        let mut client = proxy.client();
+        // Uncounted, each of these takes seconds, and together they would pass the cap on time.
+        (0..10).for_each(|_| assert_eq!(client.get(&format!("/{}", "a".repeat(16_000))).status(), 500));
+        assert_eq!([client.get("/x/aab").status(), client.get("/x").status()], [403, 200]);
     }
 }

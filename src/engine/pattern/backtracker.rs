@@ -13,6 +13,10 @@ use super::{PatternError, PatternOptions, StepLimit, Syntax, class};
 
 /// The wrapper has no setter for the limit, nor for "`$` is only the very end": making NUL the line end does that.
 const PREAMBLE: &str = "(*LIMIT_MATCH=1000000)(*NUL)";
+/// A repeat that PCRE2 has made possessive scans any length in one step, so a million steps could take seconds.
+const COUNT_SCANS: &str = "(*NO_AUTO_POSSESS)";
+/// Skips to where a match starts, within one attempt.
+const SEEK: &str = r"\G(?s:.*?)\K";
 const JIT_STACK: usize = 1024 * 1024;
 /// A subject longer than any head is a document: a response body.
 const DOCUMENT: usize = crate::http::MAX_HEAD;
@@ -22,7 +26,7 @@ pub struct Backtracker {
     /// the subject in one attempt, so that the limit holds for the whole search.
     for_heads: Regex,
     /// The plain form, whose limit does not depend on the subject's length.
-    for_documents: Option<(String, OnceLock<Option<Regex>>)>,
+    for_documents: (String, OnceLock<Option<Regex>>),
     builder: RegexBuilder,
 }
 
@@ -45,10 +49,8 @@ impl Backtracker {
         let (mut builder, mut plain) = (builder(), String::new());
         builder.utf(syntax != Syntax::Pcre);
         write_node(root, if syntax == Syntax::Pcre { '\u{ff}' } else { char::MAX }, &mut plain);
-        if starts_anchored(root) {
-            return Ok(Self { for_heads: compile(&builder, &plain)?, for_documents: None, builder });
-        }
-        let for_heads = compile(&builder, &format!(r"\G(?s:.*?)\K{plain}"))?;
+        let seek = if starts_anchored(root) { "" } else { SEEK };
+        let for_heads = compile(&builder, &format!("{COUNT_SCANS}{seek}{plain}"))?;
         if syntax != Syntax::Pcre {
             // Only with UCP does the wrapper spare each search a check of the whole document's UTF-8,
             // which would make finding all matches quadratic. Word boundaries must stay ASCII under it.
@@ -56,7 +58,7 @@ impl Backtracker {
             plain = plain.replace(r"\b", "(?(?<=@)(?!@)|(?=@))").replace(r"\B", "(?(?<=@)(?=@)|(?!@))");
             plain = plain.replace('@', "[0-9A-Z_a-z]");
         }
-        Ok(Self { for_heads, for_documents: Some((plain, OnceLock::new())), builder })
+        Ok(Self { for_heads, for_documents: (plain, OnceLock::new()), builder })
     }
 
     /// For PCRE syntax that has no tree: conditionals, recursion, verbs.
@@ -73,7 +75,11 @@ impl Backtracker {
         if options.whole {
             text = format!(r"\A(?:{text}\E)\z");
         }
-        Ok(Self { for_heads: compile(&builder, &text)?, for_documents: None, builder })
+        let as_written = compile(&builder, &format!("{COUNT_SCANS}{text}"))?;
+        // Verbs, and recursion into the whole pattern, would take in what is put before it.
+        let can_seek = !["(*", "(?R", "(?0", r"\g<0", r"\g'0"].iter().any(|syntax| text.contains(syntax));
+        let seeking = can_seek.then(|| compile(&builder, &format!(r"{COUNT_SCANS}{SEEK}(?:{text}\E)")).ok());
+        Ok(Self { for_heads: seeking.flatten().unwrap_or(as_written), for_documents: (text, OnceLock::new()), builder })
     }
 
     /// The number of groups, and the named ones.
@@ -90,7 +96,7 @@ impl Backtracker {
         slots: &mut [Option<NonMaxUsize>],
         caches: &mut HashMap<(u64, bool), CaptureLocations>,
     ) -> Result<bool, StepLimit> {
-        let plain = self.for_documents.as_ref().filter(|_| subject.len() > DOCUMENT);
+        let plain = (subject.len() > DOCUMENT).then_some(&self.for_documents);
         let regex = match plain {
             Some((text, regex)) => regex.get_or_init(|| compile(&self.builder, text).ok()).as_ref().ok_or(StepLimit)?,
             None => &self.for_heads,
