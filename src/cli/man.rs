@@ -35,6 +35,8 @@ fn write_page(command: Command, page: &mut Vec<u8>) -> io::Result<()> {
     command.build();
     let whole = Man::new(command.clone());
     whole.render_title(page)?;
+    // A flag must not be hyphenated.
+    writeln!(page, ".nr HY 0\n.nh")?;
     whole.render_name_section(page)?;
     whole.render_synopsis_section(page)?;
     write_examples(&command, ".SH", page)?;
