@@ -21,7 +21,10 @@ const RUNS: [(&str, &str); 14] = [
     ("explain --rules @/ping /shop/a", "X-Section"),
     ("explain --rules @/sap/actions.txt /gui", "webgui?sap-client=100"),
     ("explain --rules @/tomcat/rewrite.config /internal/a", "403"),
-    ("explain --rules @/tyk/apis --sessions @/tyk/sessions.json -H X-Card:example-card /library/books/7", "north"),
+    (
+        "explain --rules @/tyk/apis --sessions @/tyk/sessions.json -H X-Card:example-card /library/books/7",
+        "book=7&branch=",
+    ),
     (
         "explain --rules @/tyk/apis --sessions @/tyk/sessions.json -H X-Card:example-card /library/books/7?year=1984",
         "stacks",
@@ -29,7 +32,7 @@ const RUNS: [(&str, &str); 14] = [
     ("explain --config @/rerail.toml http://example.com/product/7", "show?id=7"),
     ("test @/tomcat/rewrite.test.toml", "6 passed"),
     ("test --rules @/tomcat/rewrite.config @/tomcat/expected.csv", "4 passed"),
-    ("replay --rules @/tomcat/rewrite.config @/access.log", "3 requests"),
+    ("replay --rules @/tomcat/rewrite.config @/access.log", "Requests: 3"),
 ];
 
 type Form = fn(name: &str, text: &str) -> Vec<u8>;

@@ -159,7 +159,7 @@ impl Preprocessor {
 
     fn include(&mut self, directive: &Directive, loader: &mut Loader) -> Parsed<Vec<Directive>> {
         let [written] = exactly(directive, "PATH")?;
-        let mut pending = matching_paths(&self.path(&written));
+        let mut pending = matching_paths(self.path(b""), Path::new(OsStr::from_bytes(&written)));
         if pending.is_empty() && directive.is("Include") {
             let sought = self.path(&written);
             return Err(Problem::about(&written, "names no file").help(format!("looked for {}", sought.display())));
@@ -190,9 +190,9 @@ fn entries(folder: &Path) -> Vec<PathBuf> {
     paths
 }
 
-/// The paths that exist and match a path with wildcards, in name order.
-fn matching_paths(pattern: &Path) -> Vec<PathBuf> {
-    let mut paths = vec![PathBuf::new()];
+/// The paths that exist and match a path with wildcards, in name order. `root` is a name, whatever it holds.
+fn matching_paths(root: PathBuf, pattern: &Path) -> Vec<PathBuf> {
+    let mut paths = vec![root];
     for part in pattern.iter().map(OsStr::as_bytes) {
         if Glob::has_wildcard(part) {
             let is_wanted = |name: &[u8]| Glob::PATH.matches(part, name) && (name[0] != b'.' || part[0] == b'.');
