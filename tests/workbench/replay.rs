@@ -122,3 +122,10 @@ fn a_log_that_is_empty_or_cut_short_proves_nothing() {
         assert_eq!(replay(&folder, "--rules site.conf --against site.conf", log).0, 2);
     }
 }
+
+#[test]
+fn lines_that_end_in_a_bare_carriage_return_are_not_taken_for_one_request() {
+    let log = combined("/a", "x") + &combined("/b", "x").replace('\n', "\r").repeat(2);
+    let (_, summary) = replay(&Folder::with(&[("site.conf", RULES)]), "--rules site.conf", log);
+    assert_eq!(summary["unreadable"]["count"], 1, "{summary}");
+}

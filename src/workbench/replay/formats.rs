@@ -158,6 +158,9 @@ impl LineReader {
         }
         // Files that were joined have byte-order marks in the middle.
         let line = line.strip_prefix("\u{feff}".as_bytes()).unwrap_or(line).trim_ascii();
+        if memchr(b'\r', line).is_some() {
+            return Err("it holds a carriage return; end each line with LF or CRLF");
+        }
         self.logged.clear();
         let (first, rest) = split_once(line, b' ').unwrap_or((line, b""));
         match line {
