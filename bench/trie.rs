@@ -13,7 +13,9 @@ pub fn run() {
         let trie = PrefixTrie::new((0..count).map(|number| (prefix(number), number)).collect());
         let mut router = matchit::Router::new();
         (0..count).for_each(|number| router.insert(prefix(number) + "{*rest}", number).unwrap());
-        let paths: Vec<String> = (0..1024).map(|turn| prefix(turn * 7919 % count) + "page.html").collect();
+        // Too many, and too random, for the branch predictor to learn their order.
+        let mut random = fastrand::Rng::with_seed(1);
+        let paths: Vec<String> = (0..65_536).map(|_| prefix(random.usize(..count)) + "page.html").collect();
         for path in &paths {
             assert_eq!(trie.longest(path.as_bytes(), |_, _| true).unwrap().1, router.at(path).unwrap().value);
         }

@@ -57,21 +57,22 @@ class Rig:
 
     def measure(self, scenario: Scenario) -> list[Record]:
         with contextlib.ExitStack() as stack:
-            load, entries = scenario.load, []
+            entries = []
             for contender in scenario.contenders:
+                load = replace(scenario.load, connections=contender.connections or scenario.load.connections)
                 server = stack.enter_context(self.serving(contender))
                 if contender.is_verified:
                     verify(server.port, contender.asks, load)
                 drive(server.port, contender.asks, load, self.folder)
-                entries.append((contender, server, Record(contender.name, start_seconds=server.start_seconds)))
+                entries.append((contender, load, server, Record(contender.name, start_seconds=server.start_seconds)))
             for number in range(self.rounds):
-                for contender, server, record in reversed(entries) if number % 2 else entries:
+                for contender, load, server, record in reversed(entries) if number % 2 else entries:
                     before = server.cpu_seconds()
                     burst = drive(server.port, contender.asks, load, self.folder)
                     record.costs.append((server.cpu_seconds() - before) / burst.requests)
                     record.bursts.append(burst)
                     record.resident_bytes = server.resident_bytes()
-            return [record for _, _, record in entries]
+            return [record for *_, record in entries]
 
     def latency(self) -> list[Record]:
         contenders = one_rewrite()

@@ -17,6 +17,8 @@ class Contender:
     launcher: Launcher
     asks: list[Ask]
     is_verified: bool = True
+    connections: int | None = None
+    """Fewer than the scenario's, for one so slow that it could not answer them all within a burst."""
     cores: list[int] = field(default_factory=lambda: PROXY_CORES)
 
 
@@ -104,7 +106,7 @@ def many_rules(asks: Callable[[Mixed], list[Ask]]) -> Scenario:
             Contender("rerail, 1 rule", rerail(one.apache()), asks(one)),
             Contender("rerail, 10,000 rules", rerail(many.apache()), asks(many)),
             Contender("nginx, translated by hand", nginx(*many.nginx_by_hand()), asks(many)),
-            Contender("nginx, rule for rule", nginx(many.nginx_literal()), asks(many)),
+            Contender("nginx, rule for rule", nginx(many.nginx_literal()), asks(many), connections=8),
         ]
     )
 
@@ -135,7 +137,12 @@ def scaling() -> Scenario:
     """Cost against the number of mixed regex rules, none of which matches"""
     counts = [1, 10, 100, 1000, 10_000, 100_000]
     ours = [Contender(f"rerail, {count:,}", rerail(Mixed(count).apache()), misses()) for count in counts]
-    theirs = [Contender(f"nginx, {count:,}", nginx(Mixed(count).nginx_literal()), misses()) for count in counts[:-1]]
+    theirs = [
+        Contender(
+            f"nginx, {count:,}", nginx(Mixed(count).nginx_literal()), misses(), connections=8 if count > 1000 else None
+        )
+        for count in counts[:-1]
+    ]
     return Scenario(ours + theirs)
 
 

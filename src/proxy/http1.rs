@@ -34,7 +34,7 @@ pub enum Parting {
 
 pub async fn serve(worker: &Rc<Worker>, stream: &mut Stream, arrival: &Arrival) -> Parting {
     let mut watchdog = Watchdog::default();
-    let (mut is_first, mut size, opened) = (true, Size::Small, Moment::now());
+    let (mut is_first, mut size) = (true, Size::Small);
     let lingers = loop {
         let idle_since = Moment::now();
         if !poll_fn(|context| {
@@ -48,15 +48,14 @@ pub async fn serve(worker: &Rc<Worker>, stream: &mut Stream, arrival: &Arrival) 
             return Parting::Http2;
         }
         let (mut parts, before) = (Loan::new(worker), (stream.transferred(), stream.consumed().len()));
-        let deadline = if is_first { opened } else { Moment::now() } + worker.limits().header_timeout;
+        let deadline = if is_first { idle_since } else { Moment::now() } + worker.limits().header_timeout;
         let Some(admitted) =
             poll_fn(|context| poll_request(context, stream, &mut parts, deadline, &mut watchdog.timer)).await
         else {
             break false;
         };
         let head_start = (stream.transferred() == before.0).then_some(before.1);
-        // A client whose head did not fit will send the like again.
-        size = if head_start.is_some() { size } else { Size::Medium };
+        size = size_for_next(stream, head_start);
         is_first = false;
 
         let (generation, request) = (worker.generation(), &mut parts.request);
@@ -91,6 +90,14 @@ pub async fn serve(worker: &Rc<Worker>, stream: &mut Stream, arrival: &Arrival) 
     })
     .await;
     Parting::Closed
+}
+
+/// A client tends to send the like again. What came with the head counts too: a body, or more requests.
+#[inline]
+fn size_for_next(stream: &Stream, head_start: Option<usize>) -> Size {
+    let received = stream.consumed().len() + stream.buffered().len();
+    let is_roomy = |size: &Size| head_start.is_some() && received <= size.bytes() / 8 * 7;
+    [Size::Tiny, Size::Small].into_iter().find(is_roomy).unwrap_or(Size::Medium)
 }
 
 /// Waits for the first byte of a request. False means that none will come.

@@ -4,7 +4,9 @@ use std::cell::RefCell;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Size {
-    /// Holds most request heads. An idle connection keeps one, and nothing else.
+    /// Holds a request head with few cookies. An idle connection keeps one buffer, the least that its last head fitted.
+    Tiny,
+    /// Holds nearly any request head.
     Small,
     /// Holds a head with a small body, or one TLS record.
     Medium,
@@ -13,11 +15,12 @@ pub enum Size {
 }
 
 impl Size {
-    const ALL: [Self; 3] = [Self::Small, Self::Medium, Self::Large];
+    const ALL: [Self; 4] = [Self::Tiny, Self::Small, Self::Medium, Self::Large];
 
     pub const fn bytes(self) -> usize {
         match self {
-            Self::Small => 1536,
+            Self::Tiny => 1024,
+            Self::Small => 4096,
             Self::Medium => 20 * 1024,
             Self::Large => 128 * 1024,
         }
@@ -31,14 +34,14 @@ impl Size {
 
     const fn most_spare(self) -> usize {
         match self {
-            Self::Small | Self::Medium => 1024,
+            Self::Tiny | Self::Small | Self::Medium => 1024,
             Self::Large => 128,
         }
     }
 }
 
 thread_local! {
-    static SPARE: RefCell<[Vec<Vec<u8>>; 3]> = const { RefCell::new([Vec::new(), Vec::new(), Vec::new()]) };
+    static SPARE: RefCell<[Vec<Vec<u8>>; 4]> = const { RefCell::new([const { Vec::new() }; 4]) };
 }
 
 /// An empty buffer.

@@ -131,6 +131,9 @@ impl Socket {
 
     pub(super) fn poll_fill_eagerly(&mut self, context: &mut Context, size: Size) -> Poll<io::Result<()>> {
         loop {
+            if self.is_awaiting_readable() {
+                ready!(self.poll_readable(context))?;
+            }
             if self.receiving == Activity::Idle {
                 let mut buffer = take(&mut self.input);
                 if Size::of(&buffer) != Some(size) {
@@ -141,13 +144,12 @@ impl Socket {
                 self.operations.as_mut().start(Direction::Receive, buffer, 0);
             }
             let (result, buffer) = ready!(self.operations.as_mut().poll(Direction::Receive, context));
-            let was = std::mem::replace(&mut self.receiving, Activity::Idle);
+            self.receiving = Activity::Idle;
             match result {
-                Ok(count) if was == Activity::Transferring => {
+                Ok(count) => {
                     (self.input, self.transferred) = (buffer, self.transferred + count as u64);
                     return Poll::Ready(Ok(()));
                 }
-                Ok(_) => {}
                 // Older kernels do not wait on a non-blocking socket.
                 Err(error) if error.kind() == ErrorKind::WouldBlock => ready!(self.poll_readable(context))?,
                 Err(error) => return Poll::Ready(Err(error)),
@@ -177,12 +179,9 @@ impl Socket {
     fn poll_readiness(&mut self, direction: Direction, context: &mut Context) -> Poll<io::Result<()>> {
         let activity = if direction == Direction::Receive { &mut self.receiving } else { &mut self.sending };
         assert_ne!(*activity, Activity::Transferring, "the slot is in use");
-        if std::mem::replace(activity, Activity::AwaitingReadiness) == Activity::Idle {
-            self.operations.as_mut().start(direction, Vec::new(), 0);
-        }
-        let (result, _) = ready!(self.operations.as_mut().poll(direction, context));
-        *activity = Activity::Idle;
-        Poll::Ready(result.map(drop))
+        let ready = self.operations.as_mut().poll_ready(direction, context);
+        *activity = if ready.is_ready() { Activity::Idle } else { Activity::AwaitingReadiness };
+        ready
     }
 
     /// The buffer to append to, with room for about `more` bytes. Nothing is sent before `poll_flush`.

@@ -26,7 +26,12 @@ impl ByteSearch for Vector {
     #[allow(unsafe_code)]
     #[inline]
     fn find(edges: &[u8], count: usize, byte: u8) -> Option<usize> {
+        const FEW_EDGES: usize = 2;
         use std::arch::x86_64::{_mm_cmpeq_epi8, _mm_loadu_si128, _mm_movemask_epi8, _mm_set1_epi8};
+        // A predicted branch lets the processor run ahead to the next node, which a vector's result does not.
+        if count <= FEW_EDGES {
+            return Portable::find(edges, count, byte);
+        }
         let mut start = 0;
         while start < count {
             let block = &edges[start..start + 16];

@@ -3,24 +3,36 @@
 //! Skipping a rule must be the same as trying it and seeing it fail. So a condition serves only
 //! if the rule cannot apply without it, and nothing evaluated before it leaves a mark.
 
+use std::sync::Arc;
+
 use foldhash::HashMap;
 
 use super::{Rule, continues_chain};
 use crate::engine::index::{Filing, Index, Literal, Requirement};
-use crate::engine::{Condition, Order, Relation, Template, Test, Variable};
+use crate::engine::{Condition, Loader, Order, Relation, Template, Test, Variable};
 
 /// In a list of up to this many rules and conditions, a rule that its pattern can file is not filed under a condition.
 /// A tree has thousands of such lists, and an automaton for each costs more in cache misses than it saves.
 const SHORT_LIST: usize = 24;
 
-pub fn index<V: Variable, A>(rules: &[Rule<V, A>]) -> (Index, Vec<Template<V>>) {
+/// With the templates that give the text of its subjects.
+pub type Indexed<V> = Arc<(Index, Vec<Template<V>>)>;
+
+type Entries = Vec<(u32, Vec<Filing>)>;
+
+pub fn index<V: Variable, A>(rules: &[Rule<V, A>], loader: &mut Loader) -> Indexed<V> {
     let mut subjects = Subjects { numbers: HashMap::default(), templates: Vec::new() };
     let is_short = rules.iter().map(|rule| 1 + rule.conditions.list.len()).sum::<usize>() <= SHORT_LIST;
     let heads = (0..rules.len()).filter(|&place| !continues_chain(rules, place));
-    let entries: Vec<_> = heads.map(|place| (place as u32, subjects.filings(&rules[place], is_short))).collect();
-    let index = Index::new(&entries);
-    let used = index.subjects().map(|number| subjects.templates[number].clone()).collect();
-    (index, used)
+    let entries = heads.map(|place| (place as u32, subjects.filings(&rules[place], is_short))).collect();
+    let build = |(entries, templates): &(Entries, Vec<Template<V>>)| {
+        let index = Index::new(entries);
+        let used = index.subjects().map(|number| templates[number].clone()).collect();
+        Arc::new((index, used))
+    };
+    // The files of a tree are mostly copies of one another with other targets.
+    let contents = (entries, subjects.templates);
+    if is_short { loader.share(contents, build) } else { build(&contents) }
 }
 
 struct Subjects<V: Variable> {

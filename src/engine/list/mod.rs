@@ -51,8 +51,8 @@ pub struct Rule<V: Variable, A> {
 #[derive(Debug)]
 pub struct RuleList<V: Variable, A> {
     rules: Vec<Rule<V, A>>,
-    /// With the templates that give the text of its subjects. `None` for the plain evaluator.
-    index: Option<(Index, Vec<Template<V>>)>,
+    /// `None` for the plain evaluator.
+    index: Option<filing::Indexed<V>>,
 }
 
 impl<V: Variable, A> Default for RuleList<V, A> {
@@ -65,8 +65,8 @@ impl<V: Variable, A> RuleList<V, A> {
     pub fn new(mut rules: Vec<Rule<V, A>>, loader: &mut Loader) -> Self {
         rules.shrink_to_fit();
         loader.report.rules.extend(rules.iter().map(|rule| rule.span));
-        let index = (!loader.options.without_index && !rules.is_empty()).then(|| filing::index(&rules));
-        loader.outline(|all| all.add(outline::outlines(&rules), index.as_ref().map(|(index, _)| index)));
+        let index = (!loader.options.without_index && !rules.is_empty()).then(|| filing::index(&rules, loader));
+        loader.outline(|all| all.add(outline::outlines(&rules), index.as_deref().map(|(index, _)| index)));
         Self { rules, index }
     }
 
@@ -111,7 +111,7 @@ impl<'a, V: Variable, A> Walk<'a, V, A> {
         let rules = &self.list.rules;
         self.follow_flow(evaluator)?;
         self.reached = self.place;
-        let index = self.list.index.as_ref().filter(|_| !evaluator.wants_every_rule());
+        let index = self.list.index.as_deref().filter(|_| !evaluator.wants_every_rule());
         let mut probed = false;
         while self.place < rules.len() {
             // A skipped rule would have failed and taken its chain with it, so only heads of chains are indexed.

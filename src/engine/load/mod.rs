@@ -7,7 +7,9 @@ mod diagnostic;
 mod printable;
 mod source;
 
+use std::any::{Any, TypeId};
 use std::collections::BTreeMap;
+use std::hash::Hash;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -69,11 +71,13 @@ pub struct Loader<'a> {
     pub report: Report,
     /// Real files repeat a few patterns thousands of times.
     patterns: HashMap<(Box<[u8]>, PatternOptions), Pattern>,
+    /// For `share`: a map for each pair of types.
+    shared: HashMap<TypeId, Box<dyn Any>>,
 }
 
 impl<'a> Loader<'a> {
     pub fn new(options: &'a LoadOptions) -> Self {
-        Self { options, report: Report::default(), patterns: HashMap::default() }
+        Self { options, report: Report::default(), patterns: HashMap::default(), shared: HashMap::default() }
     }
 
     /// `path` as the process can open it.
@@ -126,6 +130,13 @@ impl<'a> Loader<'a> {
             return Ok(pattern.clone());
         }
         Ok(self.patterns.entry(key).or_insert(Pattern::new(source, options)?).clone())
+    }
+
+    /// Builds a value once for each key, so that equal ones take memory and cache space once.
+    pub(super) fn share<K: Any + Eq + Hash, T: Any + Clone>(&mut self, key: K, build: impl FnOnce(&K) -> T) -> T {
+        let known = self.shared.entry(TypeId::of::<(K, T)>()).or_insert_with(|| Box::new(HashMap::<K, T>::default()));
+        let known: &mut HashMap<K, T> = known.downcast_mut().expect("it is stored under its own types");
+        known.entry(key).or_insert_with_key(build).clone()
     }
 
     pub fn error(&mut self, span: impl Into<Option<Span>>, message: impl Into<String>) -> &mut Diagnostic {

@@ -3,22 +3,19 @@
 use std::sync::OnceLock;
 
 use foldhash::HashMap;
-use regex_automata::nfa::thompson::backtrack::{self, BoundedBacktracker};
-use regex_automata::nfa::thompson::{self, NFA};
 use regex_automata::util::primitives::NonMaxUsize;
 use regex_automata::{Input, meta};
 use regex_syntax::hir::{self, Class, ClassBytes, ClassBytesRange, Hir, Look};
 
-use super::Syntax;
+use super::compact::Compact;
 use super::tree::{Node, Tree};
+use super::{Syntax, class};
 
 /// Below this weight a pattern is sure to compile, so that can wait for its first use.
 const SURELY_FITS: u64 = 20_000;
 
-/// How many patterns a worker runs on the meta engine before it prefers their bare NFAs. See `Automata`.
+/// How many patterns a worker runs on the meta engine before it prefers their compact form.
 const HOT_PATTERNS: usize = 128;
-const MAX_COMPACT_STATES: usize = 128;
-const MAX_COMPACT_SUBJECT: usize = 256;
 
 /// How characters meet the subject. A UTF-8 pattern on an ASCII subject can use `Bytes`,
 /// whose automata are a fraction of the size.
@@ -29,23 +26,14 @@ pub enum Alphabet {
 }
 
 /// A pattern's engines, each built on first use: the index keeps most rules of a large file from ever running.
-///
-/// The meta engine is the fastest while its tables are in the processor's cache, but they are over
-/// 10 KB for each pattern. When traffic is spread over thousands of rules, fetching them costs more
-/// than searching. So past a number of patterns, a small one on a short subject runs on its bare NFA,
-/// which takes linear time too.
 #[derive(Default)]
 pub struct Automata {
-    compact: OnceLock<Option<BoundedBacktracker>>,
+    compact: OnceLock<Option<Compact>>,
     /// By `Alphabet`.
     full: [OnceLock<Option<meta::Regex>>; 2],
 }
 
-#[derive(Default)]
-pub struct AutomatonCaches {
-    pub by_pattern: HashMap<(u64, Alphabet), Box<meta::Cache>>,
-    compact: Option<backtrack::Cache>,
-}
+pub type AutomatonCaches = HashMap<(u64, Alphabet), Box<meta::Cache>>;
 
 impl Automata {
     /// `None` if the pattern is too large.
@@ -58,30 +46,22 @@ impl Automata {
         slots: &mut [Option<NonMaxUsize>],
         caches: &mut AutomatonCaches,
     ) -> Option<bool> {
-        let is_crowded = caches.by_pattern.len() >= HOT_PATTERNS && !caches.by_pattern.contains_key(&key);
+        let is_crowded = caches.len() >= HOT_PATTERNS && !caches.contains_key(&key);
         if is_crowded
             && alphabet == Alphabet::Bytes
-            && input.haystack().len() <= MAX_COMPACT_SUBJECT
-            && let Some(compact) = self.compact.get_or_init(|| build_compact(&tree()?))
+            && let Some(compact) = self.compact.get_or_init(|| Compact::new(&tree()?))
+            && let Some(found) = compact.search(input.haystack(), input.start(), slots)
         {
-            let cache = caches.compact.get_or_insert_with(|| compact.create_cache());
-            cache.reset(compact);
-            return compact.try_search_slots(cache, input, slots).ok().map(|found| found.is_some());
+            return Some(found);
         }
         let regex = self.full[alphabet as usize].get_or_init(|| build(&tree()?, alphabet)).as_ref()?;
-        let cache = caches.by_pattern.entry(key).or_insert_with(|| Box::new(regex.create_cache()));
+        let cache = caches.entry(key).or_insert_with(|| Box::new(regex.create_cache()));
         Some(if slots.is_empty() {
             regex.search_half_with(cache, input).is_some()
         } else {
             regex.search_slots_with(cache, input, slots).is_some()
         })
     }
-}
-
-fn build_compact(root: &Node) -> Option<BoundedBacktracker> {
-    let nfa =
-        NFA::compiler().configure(thompson::Config::new().utf8(false)).build_from_hir(&lower(root, Alphabet::Bytes));
-    BoundedBacktracker::new_from_nfa(nfa.ok().filter(|nfa| nfa.states().len() <= MAX_COMPACT_STATES)?).ok()
 }
 
 pub fn can_run(tree: &Tree, syntax: Syntax) -> bool {
@@ -126,11 +106,7 @@ fn lower(node: &Node, alphabet: Alphabet) -> Hir {
         (&Node::Letter(lower), _) => {
             bytes(&mut [lower, lower.to_ascii_uppercase()].into_iter().map(|case| (case, case)))
         }
-        (Node::Set(set), Alphabet::Bytes) => bytes(
-            &mut set
-                .iter()
-                .map_while(|range| Some((range.start().try_into().ok()?, range.end().try_into().unwrap_or(u8::MAX)))),
-        ),
+        (Node::Set(set), Alphabet::Bytes) => bytes(&mut class::byte_ranges(set)),
         (Node::Set(set), Alphabet::Unicode) => Hir::class(Class::Unicode(set.clone())),
         (Node::Assert(Look::WordUnicode), Alphabet::Bytes) => Hir::look(Look::WordAscii),
         (Node::Assert(Look::WordUnicodeNegate), Alphabet::Bytes) => Hir::look(Look::WordAsciiNegate),

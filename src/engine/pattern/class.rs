@@ -27,6 +27,11 @@ pub fn intersection(set: &ClassUnicode, first: char, last: char) -> ClassUnicode
     part
 }
 
+/// The part of a set that one byte can hold.
+pub fn byte_ranges(set: &ClassUnicode) -> impl Iterator<Item = (u8, u8)> {
+    set.iter().map_while(|range| Some((range.start().try_into().ok()?, range.end().try_into().unwrap_or(u8::MAX))))
+}
+
 pub fn dot(syntax: Syntax, dot_all: bool) -> ClassUnicode {
     let line_ends = match syntax {
         _ if dot_all => "",

@@ -7,6 +7,7 @@
 mod automaton;
 mod backtracker;
 mod class;
+mod compact;
 mod literals;
 mod parse;
 mod sample;
@@ -158,7 +159,7 @@ struct EngineCaches {
 impl EngineCaches {
     fn forget(&mut self, pattern: &Pattern) {
         for (alphabet, variant) in [(Alphabet::Bytes, false), (Alphabet::Unicode, true)] {
-            self.automata.by_pattern.remove(&(pattern.0.id, alphabet));
+            self.automata.remove(&(pattern.0.id, alphabet));
             self.backtrackers.remove(&(pattern.0.id, variant));
         }
     }
@@ -313,7 +314,7 @@ impl Pattern {
         caches: &mut EngineCaches,
     ) -> Result<bool, StepLimit> {
         let compiled = &*self.0;
-        if caches.automata.by_pattern.len() + caches.backtrackers.len() >= MAX_CACHES {
+        if caches.automata.len() + caches.backtrackers.len() >= MAX_CACHES {
             *caches = EngineCaches::default();
         }
         match &compiled.engine {

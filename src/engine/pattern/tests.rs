@@ -122,9 +122,9 @@ fn random_pattern(random: &mut fastrand::Rng, depth: u32) -> String {
 
 #[test]
 fn generated_patterns_agree_with_pcre2_and_meet_their_requirements() {
-    // These caches soon hold so many patterns that the rest run on their bare NFAs.
+    // These caches soon hold so many patterns that the rest run in their compact form.
     let (mut random, mut matches, mut crowded) = (fastrand::Rng::with_seed(7), 0, PatternCaches::default());
-    for _ in 0..1500 {
+    for _ in 0..4000 {
         let source = random_pattern(&mut random, 2);
         let ours = Pattern::new(source.as_bytes(), PatternOptions::new(Pcre));
         let theirs = pcre2::bytes::Regex::new(&source);
