@@ -24,6 +24,9 @@ pub trait Client: Sink {
 
     fn end_body(&mut self);
 
+    /// The whole response has been written.
+    fn before_last_flush(&mut self) {}
+
     /// Ready once the client can take more. An error means that it has gone.
     fn poll_flush(&mut self, context: &mut Context) -> Poll<Result<(), Failure>>;
 

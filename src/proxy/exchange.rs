@@ -182,6 +182,7 @@ impl<'a, C: Client> Exchange<'a, C> {
 
     fn flush(&mut self) -> impl Future<Output = Result<(), Failure>> {
         let limits = self.limits();
+        self.client.before_last_flush();
         self.watchdog.reset();
         poll_fn(move |context| match self.client.poll_flush(context) {
             Poll::Pending => self.watchdog.poll(context, Side::Client, self.client.transferred(), limits),

@@ -32,17 +32,25 @@ pub enum Parting {
     Http2,
 }
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Close {
+    Idle,
+    AfterResponse,
+    /// After a response, with input that may still come.
+    Lingering,
+}
+
 pub async fn serve(worker: &Rc<Worker>, stream: &mut Stream, arrival: &Arrival) -> Parting {
     let mut watchdog = Watchdog::default();
     let (mut is_first, mut size) = (true, Size::Small);
-    let lingers = loop {
+    let close = loop {
         let idle_since = Moment::now();
         if !poll_fn(|context| {
             poll_next_request(context, worker, stream, size, (idle_since, is_first), &mut watchdog.timer)
         })
         .await
         {
-            break false;
+            break Close::Idle;
         }
         if is_first && stream.buffered().starts_with(b"PRI * HTTP/2.0\r\n") {
             return Parting::Http2;
@@ -52,7 +60,7 @@ pub async fn serve(worker: &Rc<Worker>, stream: &mut Stream, arrival: &Arrival) 
         let Some(admitted) =
             poll_fn(|context| poll_request(context, stream, &mut parts, deadline, &mut watchdog.timer)).await
         else {
-            break false;
+            break Close::Idle;
         };
         let head_start = (stream.transferred() == before.0).then_some(before.1);
         size = size_for_next(stream, head_start);
@@ -79,12 +87,13 @@ pub async fn serve(worker: &Rc<Worker>, stream: &mut Stream, arrival: &Arrival) 
             return Parting::Closed;
         }
         if !client.keeps_alive {
-            break admitted.is_err() || !client.body.is_done() || !stream.buffered().is_empty() || worker.is_shedding();
+            let has_unread = admitted.is_err() || !client.body.is_done() || !stream.buffered().is_empty();
+            break if has_unread || worker.is_shedding() { Close::Lingering } else { Close::AfterResponse };
         }
     };
     let deadline = Moment::now() + LINGER;
     let mut is_shut = false;
-    poll_fn(|context| match poll_close(context, stream, lingers, &mut is_shut) {
+    poll_fn(|context| match poll_close(context, stream, close, &mut is_shut) {
         Poll::Pending => watchdog.timer.poll_until(deadline, context),
         Poll::Ready(_) => Poll::Ready(()),
     })
@@ -146,15 +155,18 @@ fn poll_request(
 fn poll_close(
     context: &mut Context,
     stream: &mut Stream,
-    lingers: bool,
+    close: Close,
     is_shut: &mut bool,
 ) -> Poll<std::io::Result<()>> {
-    if !lingers {
+    if close == Close::Idle {
         return stream.poll_finish(context);
     }
     if !*is_shut {
         ready!(stream.poll_shut_down(context))?;
         *is_shut = true;
+    }
+    if close == Close::AfterResponse {
+        return Poll::Ready(Ok(()));
     }
     loop {
         stream.consume(stream.buffered().len());
@@ -243,6 +255,13 @@ impl Client for Http1<'_> {
     #[inline]
     fn end_body(&mut self) {
         self.writer().end();
+    }
+
+    #[inline]
+    fn before_last_flush(&mut self) {
+        if !self.keeps_alive {
+            self.stream.cork();
+        }
     }
 
     #[inline]

@@ -120,6 +120,11 @@ impl Stream {
         self.poll_finish(context).map_ok(|()| self.socket.shut_down_output())
     }
 
+    /// `poll_shut_down` must follow.
+    pub fn cork(&self) {
+        self.socket.cork();
+    }
+
     pub fn reset_on_close(&self) {
         self.socket.reset_on_close();
     }

@@ -239,6 +239,11 @@ impl Socket {
         }
     }
 
+    /// Holds a last, partly filled segment back until `shut_down_output`, so that one packet carries both.
+    pub fn cork(&self) {
+        _ = sockopt::set_tcp_cork(self.descriptor(), true);
+    }
+
     /// Tells the peer that nothing more will be sent. Flush first.
     pub fn shut_down_output(&self) {
         _ = rustix::net::shutdown(self.descriptor(), Shutdown::Write);

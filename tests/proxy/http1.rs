@@ -1,7 +1,8 @@
 use std::io::Write;
+use std::net::TcpListener;
 use std::sync::atomic::Ordering::Relaxed;
 
-use crate::support::{DRIVERS, Folder, Origin, Proxy, pattern};
+use crate::support::{Client, DRIVERS, Folder, Origin, Proxy, pattern};
 
 fn on_each_driver(arguments: &str, test: impl Fn(&Proxy, &Origin)) {
     for driver in DRIVERS {
@@ -131,4 +132,21 @@ fn an_upstream_may_be_named_by_host_name() {
     let origin = Origin::start("a");
     let proxy = Folder::with(&[]).serve(&format!("--upstream {}", origin.url.replace("127.0.0.1", "localhost")));
     assert_eq!(proxy.client().get("/").header("X-Origin"), Some("a"));
+}
+
+#[test]
+fn a_last_response_leaves_before_unread_input_can_reset_the_connection() {
+    for driver in DRIVERS {
+        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        let upstream = listener.local_addr().unwrap();
+        let proxy = Folder::with(&[]).serve(&format!("--driver {driver} --upstream http://{upstream}"));
+        let mut client = proxy.client();
+        client.send("GET / HTTP/1.1\r\nHost: a\r\nConnection: close\r\n\r\n");
+        let mut upstream = Client::over(listener.accept().unwrap().0);
+        upstream.read_head().unwrap();
+        client.send("\r\n");
+        upstream.send("HTTP/1.1 200 OK\r\nContent-Length: 4\r\n\r\nlast");
+        assert_eq!(client.read().text(), "last");
+        assert!(client.is_closed());
+    }
 }
