@@ -6,7 +6,7 @@ use std::mem::{swap, take};
 use super::budget::Budget;
 use super::load::Sources;
 use super::{Decision, Fault, Outcome, Responded, RuleSet, Scratch, Span, Step, Trace, UpstreamPolicy};
-use crate::http::escape::Escaper;
+use crate::http::escape::{Escaper, breaks_line};
 use crate::http::headers::is_token;
 use crate::http::{Body, MAX_HEAD, Request, Response};
 
@@ -96,7 +96,7 @@ pub(super) fn vet_target(request: &Request, target: &mut Vec<u8>) -> Result<(), 
     if target.first().is_some_and(|&first| first != b'/') {
         target.insert(0, b'/');
     }
-    if target.iter().fold(false, |found, &byte| found | (byte <= b' ') | (byte == 0x7f)) {
+    if breaks_line(target) {
         Escaper::LINE_BREAKERS.escape(&take(target), target);
     }
     if target.len() > MAX_HEAD {

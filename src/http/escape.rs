@@ -1,5 +1,7 @@
 //! Percent-encoding. Dialects differ only in which bytes they keep, so each is one `Escaper` constant.
 
+use super::scan::any_byte;
+
 /// A set of bytes that can be built at compile time.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct ByteSet([u64; 4]);
@@ -51,12 +53,33 @@ impl ByteSet {
     pub fn contains_all(&self, bytes: &[u8]) -> bool {
         bytes.iter().all(|&byte| self.contains(byte))
     }
+
+    const fn includes(&self, other: &Self) -> bool {
+        let (own, other) = (&self.0, &other.0);
+        (other[0] & !own[0]) | (other[1] & !own[1]) | (other[2] & !own[2]) | (other[3] & !own[3]) == 0
+    }
+}
+
+/// What most paths are made of.
+const PLAIN: ByteSet = ByteSet::ALPHANUMERIC.with(b"-./_");
+
+/// `PLAIN`, as comparisons.
+#[inline]
+fn is_plain(byte: u8) -> bool {
+    (byte.wrapping_sub(b'-') <= b'9' - b'-') | ((byte | 0x20).wrapping_sub(b'a') <= b'z' - b'a') | (byte == b'_')
+}
+
+/// Whether `text` holds a space or a control character, and so cannot stand in a request line.
+#[inline]
+pub fn breaks_line(text: &[u8]) -> bool {
+    any_byte(text, |byte| (byte <= b' ') | (byte == 0x7f))
 }
 
 /// Writes every byte outside a set as `%XX`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Escaper {
     keep: ByteSet,
+    keeps_plain: bool,
     hex: &'static [u8; 16],
     space_as_plus: bool,
 }
@@ -69,7 +92,7 @@ impl Escaper {
 
     /// Upper-case hex, and a space as `%20`.
     pub const fn keeping(keep: ByteSet) -> Self {
-        Self { keep, hex: b"0123456789ABCDEF", space_as_plus: false }
+        Self { keep, keeps_plain: keep.includes(&PLAIN), hex: b"0123456789ABCDEF", space_as_plus: false }
     }
 
     pub const fn lower_case(self) -> Self {
@@ -83,10 +106,18 @@ impl Escaper {
     /// Whether escaping would leave `bytes` as they are.
     #[inline]
     pub fn keeps(&self, bytes: &[u8]) -> bool {
-        self.keep.contains_all(bytes)
+        self.surely_keeps(bytes) || self.keep.contains_all(bytes)
+    }
+
+    #[inline]
+    fn surely_keeps(&self, bytes: &[u8]) -> bool {
+        self.keeps_plain && !any_byte(bytes, |byte| !is_plain(byte))
     }
 
     pub fn escape(&self, mut bytes: &[u8], out: &mut Vec<u8>) {
+        if self.surely_keeps(bytes) {
+            return out.extend_from_slice(bytes);
+        }
         while let Some(at) = bytes.iter().position(|&byte| !self.keep.contains(byte)) {
             out.extend_from_slice(&bytes[..at]);
             match bytes[at] {
@@ -159,6 +190,14 @@ pub fn unescape_form(bytes: &[u8], out: &mut Vec<u8>) -> Unescaped {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn the_shortcut_changes_no_result() {
+        assert!((0..=255).all(|byte| is_plain(byte) == PLAIN.contains(byte)));
+        let mut out = Vec::new();
+        Escaper::keeping(ByteSet::UNRESERVED).escape(b"a-path/of-plain-bytes", &mut out);
+        assert_eq!(out, b"a-path%2Fof-plain-bytes");
+    }
 
     fn escaped(escaper: Escaper, text: &str) -> String {
         let mut out = Vec::new();

@@ -1,6 +1,7 @@
 //! The field lines of a head: ranges into one buffer, editable, and reused from message to message.
 
 use super::escape::ByteSet;
+use super::scan::any_byte;
 use super::split_once;
 
 /// The fields that the proxy itself must understand, recognised once when a line is stored.
@@ -117,7 +118,11 @@ pub fn is_control(byte: u8) -> bool {
 
 /// Appends `text` with each control character turned into a space.
 pub fn push_without_controls(out: &mut Vec<u8>, text: &[u8]) {
-    out.extend(text.iter().map(|&byte| if is_control(byte) { b' ' } else { byte }));
+    if any_byte(text, is_control) {
+        out.extend(text.iter().map(|&byte| if is_control(byte) { b' ' } else { byte }));
+    } else {
+        out.extend_from_slice(text);
+    }
 }
 
 /// The trimmed, non-empty members of a comma-separated list.

@@ -7,6 +7,7 @@ pub mod framing;
 pub mod headers;
 pub mod request;
 pub mod response;
+pub mod scan;
 pub mod url;
 
 pub use arrival::{Arrival, TlsFacts, TrustedProxies};

@@ -2,6 +2,7 @@
 
 use std::mem::MaybeUninit;
 
+use super::escape::breaks_line;
 use super::framing::FramingError;
 use super::headers::is_token;
 use super::url::{AbsoluteUrl, Authority};
@@ -86,7 +87,7 @@ impl Request {
         if target.len() > MAX_TARGET {
             return Err(TARGET_TOO_LONG);
         }
-        if !is_token(method) || target.iter().fold(false, |found, &byte| found | (byte <= b' ') | (byte == 0x7f)) {
+        if !is_token(method) || breaks_line(target) {
             return refuse(400, "the request line is malformed");
         }
         if method == b"CONNECT" {

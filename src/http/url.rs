@@ -1,6 +1,7 @@
 //! Taking URLs apart, and resolving dot segments. Nothing here decodes.
 
 use super::escape::ByteSet;
+use super::scan::any_pair;
 use super::{parse_digits, split_once};
 
 /// A target's path, and its query if there is a `?`.
@@ -102,9 +103,8 @@ impl DotRules {
 /// Returns false if a `..` would have left the root; the result then stops at the root.
 #[must_use]
 pub fn resolve_dots(path: &mut Vec<u8>, rules: DotRules) -> bool {
-    // No early exit, so that this vectorises: nearly every path needs no work.
-    let pairs = path.iter().zip(path.iter().skip(1));
-    if !pairs.fold(false, |found, (&a, &b)| found | ((a == b'/') & ((b == b'/') | (b == b'.')))) {
+    // Nearly every path needs no work.
+    if !any_pair(path, |first, second| (first == b'/') & ((second == b'/') | (second == b'.'))) {
         return true;
     }
     let (mut read, mut written, mut inside) = (0, 0, true);

@@ -6,7 +6,8 @@ use monoio::{IoUringDriver, LegacyDriver, Runtime, RuntimeBuilder};
 
 use super::doorbell::{self, Doorbell};
 
-const SUBMISSION_ENTRIES: u32 = 1024;
+/// The least that monoio allows. A full queue is only submitted early, and a short one stays in the cache.
+const SUBMISSION_ENTRIES: u32 = 256;
 /// Every idle connection has a receive pending, and many may complete at once.
 const COMPLETION_ENTRIES: u32 = 8192;
 

@@ -17,6 +17,7 @@ use foldhash::HashMap;
 pub use self::byte_map::ByteMap;
 pub use self::simd::{Portable, Vector};
 pub use self::trie::PrefixTrie;
+use crate::http::scan::any_byte;
 
 /// Up to this many bytes of literals the automaton is a DFA, which needs about 256 bytes for each.
 const MAX_DFA_BYTES: usize = 128 * 1024;
@@ -146,10 +147,15 @@ impl Index {
     /// Adds the entries that `text`, the `place`th of `subjects`, calls for.
     pub fn probe(&self, place: usize, text: &[u8], first: u32, candidates: &mut Candidates) {
         let Candidates { folded, hits, queue } = candidates;
-        folded.clear();
-        folded.extend(text.iter().map(u8::to_ascii_lowercase));
+        let text = if any_byte(text, |byte| byte.is_ascii_uppercase()) {
+            folded.clear();
+            folded.extend(text.iter().map(u8::to_ascii_lowercase));
+            folded
+        } else {
+            text
+        };
         hits.clear();
-        self.subjects[place].probe(folded, hits);
+        self.subjects[place].probe(text, hits);
         // A literal may occur many times in one subject.
         hits.sort_unstable();
         hits.dedup();

@@ -7,6 +7,7 @@ use crate::dialect::apache::driver::{Proxied, Run, State, Stop, below};
 use crate::dialect::apache::url::{LOCATION, Scheme};
 use crate::engine::{Evaluator, Fault, Origin, Step, Tracer};
 use crate::http::assign;
+use crate::http::escape::breaks_line;
 
 const NOT_A_PATH: Stop = Stop::Refuse(400, "the rewritten URL is not a path");
 
@@ -128,7 +129,7 @@ impl<'a> Run<'a> {
         let progress = self.run_rules(places, evaluator);
         self.prefix = None;
         let progress = progress?;
-        if progress.substituted && self.state.query.get().is_some_and(|query| query.iter().any(breaks_line)) {
+        if progress.substituted && self.state.query.get().is_some_and(breaks_line) {
             let is_redirect =
                 Scheme::of(self.state.file.bytes()).is_some() && !progress.proxied && !progress.passed_through;
             if !is_redirect || progress.no_escape {
@@ -146,7 +147,7 @@ impl<'a> Run<'a> {
         let State { file, url, query, query_before, proxy, .. } = &mut *self.state;
         let Some(scheme) = Scheme::of(file.bytes()) else { return Ok(()) };
         if progress.proxied {
-            if progress.no_escape && file.bytes().iter().any(breaks_line) {
+            if progress.no_escape && breaks_line(file.bytes()) {
                 return Err(Stop::Refuse(403, "with NE, the URL to proxy to holds a space or a control character"));
             }
             url.clear().push_range(file, 0..file.len(), Origin::WRITTEN);
@@ -178,8 +179,4 @@ impl<'a> Run<'a> {
         self.state.spare_text = url;
         set
     }
-}
-
-fn breaks_line(byte: &u8) -> bool {
-    *byte == b' ' || byte.is_ascii_control()
 }

@@ -104,7 +104,7 @@ impl Parser {
                 self.at -= 1;
                 self.number(8, 3)
             }
-            // Browsers and IIS take an unknown letter as itself.
+            // ECMAScript engines take an unknown letter as itself.
             (_, EcmaScript) if letter.is_ascii_alphabetic() => Some(letter.into()),
             _ if letter.is_ascii_alphanumeric() => None,
             _ => Some(letter.into()),
