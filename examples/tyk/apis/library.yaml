@@ -1,4 +1,4 @@
-# rerail serve --dialect tyk --rules examples/tyk/apis --sessions examples/tyk/sessions.json
+# rerail serve --rules examples/tyk/apis --sessions examples/tyk/sessions.json
 # It expects an upstream on port 8081; `rerail serve --listen 127.0.0.1:8081 --upstream echo` is one.
 openapi: 3.0.3
 info: {title: Library, version: 1.0.0}
