@@ -14,7 +14,7 @@ import tempfile
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from statistics import median
+from statistics import median, quantiles
 
 import plot
 from configs import fixture
@@ -99,17 +99,24 @@ def print_row(*cells: str) -> None:
     print("|", " | ".join(cells), "|", flush=True)
 
 
+def middle_half(values: list[float]) -> str:
+    low, _, high = quantiles(values) if len(values) > 1 else values * 3
+    return f"{low:.2f} to {high:.2f}"
+
+
 def print_table(records: list[Record]) -> None:
-    print_row("", "requests/s", "p50, ms", "p99, ms", "CPU, µs", "CPU ratio", "memory, MB", "start, s")
-    print_row("---", *["---:"] * 7)
+    print_row("", "requests/s", "p50, ms", "p99, ms", "CPU, µs", "CPU ratio", "middle half", "memory, MB", "start, s")
+    print_row("---", *["---:"] * 8)
     for record in records:
+        ratios = [own / first for own, first in zip(record.costs, records[0].costs, strict=True)]
         print_row(
             record.name,
             f"{median(burst.requests / burst.seconds for burst in record.bursts):,.0f}",
             f"{median(burst.p50 for burst in record.bursts) * 1e3:.2f}",
             f"{median(burst.p99 for burst in record.bursts) * 1e3:.2f}",
             f"{median(record.costs) * 1e6:,.1f}",
-            f"{median(own / first for own, first in zip(record.costs, records[0].costs, strict=True)):.2f}",
+            f"{median(ratios):.2f}",
+            middle_half(ratios),
             f"{record.resident_bytes / 1e6:.0f}",
             f"{record.start_seconds:.2f}",
         )

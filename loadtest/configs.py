@@ -2,8 +2,22 @@
 
 import os
 from collections.abc import Mapping
+from dataclasses import dataclass
 
 from servers import Launcher, Place, tool
+
+ORIGIN = "http://origin.invalid"
+"""In a rule file, this stands for the origin."""
+
+
+@dataclass(frozen=True)
+class RuleFile:
+    name: str
+    text: str
+
+
+Rules = str | Mapping[str, str] | RuleFile
+"""The lines of an Apache server file, the files of a document root, or a file in any dialect."""
 
 
 def fixture(role: str) -> Launcher:
@@ -15,16 +29,19 @@ def fixture(role: str) -> Launcher:
     ]
 
 
-def rerail(rules: str | Mapping[str, str], *options: str, tls: bool = False, workers: int = 1) -> Launcher:
-    """`rules` are in Apache's syntax: the lines of a server file, or the files of a document root."""
-
+def rerail(rules: Rules, *options: str, tls: bool = False, workers: int = 1) -> Launcher:
     def launcher(place: Place) -> list[str]:
-        address = f"127.0.0.1:{place.port}"
+        address, origin = f"127.0.0.1:{place.port}", f"http://127.0.0.1:{place.origin_port}"
         both = place.certificate() if tls else ""
         listen = ["--listen-tls", address, "--cert", both, "--key", both] if tls else ["--listen", address]
-        path = place.write("site.conf", f"RewriteEngine On\n{rules}") if isinstance(rules, str) else tree(place, rules)
-        common = f"serve --dialect apache --workers {workers} --upstream http://127.0.0.1:{place.origin_port}".split()
-        return [str(place.binaries / "rerail"), *common, "--rules", path, *listen, *options]
+        if isinstance(rules, RuleFile):
+            path = place.write(rules.name, rules.text.replace(ORIGIN, origin))
+        elif isinstance(rules, str):
+            path = place.write("site.conf", f"RewriteEngine On\n{rules}")
+        else:
+            path = tree(place, rules)
+        common = ["serve", "--workers", str(workers), "--upstream", origin, "--rules", path]
+        return [str(place.binaries / "rerail"), *common, *listen, *options]
 
     return launcher
 

@@ -1,9 +1,10 @@
 """What is compared. Each scenario's first contender is the one that the others are measured against."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from configs import NGINX_LARGE_BODIES, apache, fixture, haproxy, nginx, rerail
+from dialects import Table, csv_rows, iis_map, iis_rules, ping_mappings, sap_rules, tyk_endpoints
 from rule_sets import PASS, CatchAlls, Mixed, RedirectService, misses, word
 from servers import CORES, PROXY_CORES, Launcher
 from traffic import Ask, Load
@@ -158,6 +159,41 @@ def htaccess() -> Scenario:
     )
 
 
+def against_one(many: Table) -> Scenario:
+    tables = (replace(many, count=1), many)
+    return Scenario([Contender(f"rerail, {table.count:,}", rerail(table.file()), table.hits()) for table in tables])
+
+
+def tyk() -> Scenario:
+    """5,000 Tyk endpoints, with hits spread over 2,500"""
+    return against_one(Table(tyk_endpoints, 5000))
+
+
+def ping() -> Scenario:
+    """5,000 PingGateway mappings, with hits spread over 2,500"""
+    return against_one(Table(ping_mappings, 5000))
+
+
+def sap() -> Scenario:
+    """5,000 SAP rules, with hits spread over 2,500"""
+    return against_one(Table(sap_rules, 5000))
+
+
+def iis() -> Scenario:
+    """10,000 case-insensitive IIS rules, with hits spread over 2,500"""
+    return against_one(Table(iis_rules, 10_000))
+
+
+def iismap() -> Scenario:
+    """Redirects by an IIS map of 1,000,000 entries, with hits spread over 2,500"""
+    return against_one(Table(iis_map, 1_000_000, is_exact=True))
+
+
+def csv() -> Scenario:
+    """A redirect list of 1,000,000 rows, with hits spread over 2,500"""
+    return against_one(Table(csv_rows, 1_000_000, is_exact=True))
+
+
 def workers() -> Scenario:
     """Two workers against one, on two cores that the load generator and the origin also need"""
     launchers = {"1 worker": rerail(ONE_RULE), "2 workers": rerail(ONE_RULE, workers=2)}
@@ -168,6 +204,7 @@ SCENARIOS = {
     scenario.__name__: scenario
     for scenario in (
         *(rewrite, redirect, tls, http2, connections, download, upload),
-        *(miss, hit, conditions, scaling, htaccess, workers),
+        *(miss, hit, conditions, scaling, htaccess),
+        *(tyk, ping, sap, iis, iismap, csv, workers),
     )
 }
