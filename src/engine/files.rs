@@ -6,11 +6,13 @@
 use std::cmp::Ordering;
 use std::ffi::OsStr;
 use std::fs;
+use std::hash::BuildHasher;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::os::unix::fs::MetadataExt;
 use std::time::{Duration, SystemTime};
 
 use foldhash::HashMap;
+use foldhash::fast::FixedState;
 
 use super::Order;
 
@@ -60,6 +62,13 @@ struct Folder {
     version: Option<(u64, SystemTime)>,
     /// `None` if it is too large, or may be entered but not read.
     listing: Option<Listing>,
+    /// The `signature` of every name that it may hold. It spares most missing names the cache misses of a search.
+    signatures: u64,
+}
+
+#[inline]
+fn signature(name: &[u8]) -> u64 {
+    1 << (FixedState::default().hash_one(name) % 64)
 }
 
 #[derive(Default)]
@@ -128,6 +137,9 @@ impl Files<'_> {
         if matches!(name, b"" | b".") {
             return Kind::Folder;
         }
+        if folder.signatures & signature(name) == 0 {
+            return Kind::Missing;
+        }
         let listed = folder.listing.as_ref().and_then(|listing| {
             names_like(listing, name)
                 .iter()
@@ -163,7 +175,9 @@ impl Files<'_> {
                 let listing = list(on_disk);
                 let names = listing.iter().flatten().map(|entry| entry.0.len() + ENTRY_OVERHEAD);
                 self.cache.remembered += path.len() + ENTRY_OVERHEAD + names.sum::<usize>();
-                self.cache.folders.insert(path.into(), Folder { checked: self.now, version, listing });
+                let of_all = |listing: &Listing| listing.iter().fold(0, |all, entry| all | signature(&entry.0));
+                let signatures = listing.as_ref().map_or(u64::MAX, of_all);
+                self.cache.folders.insert(path.into(), Folder { checked: self.now, version, listing, signatures });
             }
         }
         Some(())

@@ -44,6 +44,6 @@ pub use self::pattern::{Pattern, PatternOptions, Syntax};
 pub use self::policy::{ConnectTo, HostPattern, UpstreamPolicy};
 pub use self::rules::Rules;
 pub use self::scope::{Scope, Variable};
-pub use self::template::{Group, Part, Template};
+pub use self::template::{Group, Inline, Part, Template};
 pub use self::text::{Captures, Origin, Text};
 pub use self::trace::{CONCEALED, NoTrace, Step, Trace, Tracer};

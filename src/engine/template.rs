@@ -1,11 +1,16 @@
 //! Text with references in it. A dialect parses its own syntax into parts once, at load,
 //! so nothing that a request brings is ever expanded.
 
+use tinyvec::TinyVec;
+
 use super::{Evaluator, Fault, Origin, Scope, Text, Tracer, Variable};
 use crate::http::escape::Escaper;
 
 /// The most that inserting may make of one template.
 const MAX_EXPANSION: usize = 256 * 1024;
+
+/// Bytes that stand in place if they are few. In a rule that is seldom used, each pointer to follow is a cache miss.
+pub type Inline<const MOST: usize = 40> = TinyVec<[u8; MOST]>;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Group {
@@ -17,7 +22,7 @@ pub enum Group {
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Part<V: Variable> {
-    Text(Vec<u8>),
+    Text(Inline),
     Group(Group),
     Variable(V),
     /// A map or a function applied to `key`. `default` stands in if it finds nothing.
@@ -42,7 +47,7 @@ impl<V: Variable> Template<V> {
     pub const MAX_DEPTH: usize = 32;
 
     pub fn text(text: &[u8]) -> Self {
-        Self(vec![Part::Text(text.to_vec())])
+        Self(vec![Part::Text(text.into())])
     }
 
     pub fn variable(variable: V) -> Self {
@@ -58,7 +63,7 @@ impl<V: Variable> Template<V> {
     pub fn push_text(&mut self, text: &[u8]) {
         match self.0.last_mut() {
             Some(Part::Text(last)) => last.extend_from_slice(text),
-            _ => self.push(Part::Text(text.to_vec())),
+            _ => self.push(Part::Text(text.into())),
         }
     }
 

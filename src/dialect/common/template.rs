@@ -27,14 +27,14 @@ fn parse_nested<W: Vocabulary>(mut text: &[u8], vocabulary: &mut W, depth: usize
     while !text.is_empty() {
         let plain = memchr::memchr3(b'\\', b'$', b'%', text).unwrap_or(text.len());
         let (part, length) = if plain > 0 {
-            (Part::Text(text[..plain].to_vec()), plain)
+            (Part::Text(text[..plain].into()), plain)
         } else if let Some(found) = reference(text, vocabulary, depth)? {
             found
         } else if W::STRICT {
             let mark = char::from(text[0]);
             return Err(format!(r"a `{mark}` starts no reference; write `\{mark}` for the character"));
         } else {
-            (Part::Text(vec![text[0]]), 1)
+            (Part::Text(text[..1].into()), 1)
         };
         match part {
             Part::Text(text) => template.push_text(&text),
@@ -51,7 +51,7 @@ type Found<V> = Option<(Part<V>, usize)>;
 fn reference<W: Vocabulary>(text: &[u8], vocabulary: &mut W, depth: usize) -> Result<Found<W::Var>, String> {
     let number = |digit: &u8| usize::from(digit - b'0');
     Ok(match text {
-        [b'\\', escaped, ..] => Some((Part::Text(vec![*escaped]), 2)),
+        [b'\\', escaped, ..] => Some((Part::Text([*escaped][..].into()), 2)),
         [b'$', digit @ b'0'..=b'9', ..] => Some((Part::Group(Group::Rule(number(digit))), 2)),
         [b'%', digit @ b'0'..=b'9', ..] => Some((Part::Group(Group::Condition(number(digit))), 2)),
         [mark, b'{', rest @ ..] => {

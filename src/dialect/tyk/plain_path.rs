@@ -2,11 +2,12 @@
 //!
 //! These are matched without a regex, whose search state would be cold for an endpoint among thousands.
 
+use crate::engine::Inline;
 use crate::http::escape::ByteSet;
 
 /// The text between the parameters. Each piece starts with `/`, but for an empty last one.
 pub struct PlainPath {
-    pieces: Box<[Box<[u8]>]>,
+    pieces: Box<[Inline]>,
     at_start: bool,
     at_end: bool,
 }
@@ -18,7 +19,7 @@ impl PlainPath {
         let source = std::str::from_utf8(source).ok()?;
         let (after_start, before_end) = (source.strip_prefix('^'), source.strip_suffix('$'));
         let inner = &before_end.unwrap_or(source)[usize::from(after_start.is_some())..];
-        let pieces: Box<[Box<[u8]>]> = inner.split(parameter).map(|piece| piece.as_bytes().into()).collect();
+        let pieces: Box<[Inline]> = inner.split(parameter).map(|piece| piece.as_bytes().into()).collect();
         let is_plain = |(place, piece): (usize, &[u8])| {
             LITERAL.contains_all(piece)
                 && (piece.starts_with(b"/") || (piece.is_empty() && place > 0 && place + 1 == pieces.len()))

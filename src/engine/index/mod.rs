@@ -10,6 +10,7 @@ mod trie;
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
+use std::sync::Arc;
 
 use aho_corasick::{AhoCorasick, AhoCorasickKind};
 use foldhash::HashMap;
@@ -68,12 +69,12 @@ pub struct Index {
     /// The entries filed under each literal, one ascending run after another.
     entries: Vec<u32>,
     unfiled: Run,
-    subjects: Vec<SubjectIndex>,
+    /// Each with its number.
+    subjects: Vec<(usize, Arc<SubjectIndex>)>,
 }
 
 #[derive(Debug)]
 struct SubjectIndex {
-    subject: usize,
     wholes: ByteMap<Run>,
     prefixes: PrefixTrie<Run>,
     /// For each pattern of the automaton, its entries and whether it must end the subject.
@@ -111,14 +112,20 @@ impl Index {
         index.unfiled = Run { start: 0, end: index.entries.len() as u32 };
         filed.sort_unstable();
         filed.dedup();
+        let mut last: &[(&(usize, Literal), u32)] = &[];
         for of_subject in filed.chunk_by(|a, b| a.0.0 == b.0.0) {
-            let runs = of_subject.chunk_by(|a, b| a.0 == b.0).map(|of_literal| {
-                let start = index.entries.len() as u32;
-                index.entries.extend(of_literal.iter().map(|(_, entry)| entry));
-                (&of_literal[0].0.1, Run { start, end: index.entries.len() as u32 })
-            });
-            let subject = SubjectIndex::new(of_subject[0].0.0, runs);
-            index.subjects.push(subject);
+            // Where either of two subjects will do, both have the same literals, and one copy takes half the cache.
+            let is_repeat = last.iter().map(|it| (&it.0.1, it.1)).eq(of_subject.iter().map(|it| (&it.0.1, it.1)));
+            let tables = match index.subjects.last() {
+                Some((_, tables)) if is_repeat => Arc::clone(tables),
+                _ => Arc::new(SubjectIndex::new(of_subject.chunk_by(|a, b| a.0 == b.0).map(|of_literal| {
+                    let start = index.entries.len() as u32;
+                    index.entries.extend(of_literal.iter().map(|(_, entry)| entry));
+                    (&of_literal[0].0.1, Run { start, end: index.entries.len() as u32 })
+                }))),
+            };
+            index.subjects.push((of_subject[0].0.0, tables));
+            last = of_subject;
         }
         index
     }
@@ -134,7 +141,7 @@ impl Index {
 
     /// The numbers of the subjects that `probe` must be given, in order.
     pub fn subjects(&self) -> impl Iterator<Item = usize> {
-        self.subjects.iter().map(|index| index.subject)
+        self.subjects.iter().map(|&(number, _)| number)
     }
 
     /// Starts a look-up among the entries from `first` on.
@@ -155,7 +162,7 @@ impl Index {
             text
         };
         hits.clear();
-        self.subjects[place].probe(text, hits);
+        self.subjects[place].1.probe(text, hits);
         // A literal may occur many times in one subject.
         hits.sort_unstable();
         hits.dedup();
@@ -185,7 +192,7 @@ impl Index {
 }
 
 impl SubjectIndex {
-    fn new<'a>(subject: usize, runs: impl Iterator<Item = (&'a Literal, Run)>) -> Self {
+    fn new<'a>(runs: impl Iterator<Item = (&'a Literal, Run)>) -> Self {
         let (mut wholes, mut prefixes, mut infixes, mut infix_runs) =
             (ByteMap::default(), Vec::new(), Vec::new(), Vec::new());
         for (literal, run) in runs {
@@ -206,7 +213,7 @@ impl SubjectIndex {
                 .or_else(|_| AhoCorasick::new(&infixes))
                 .expect("rule files are too small to exhaust its state numbers")
         });
-        Self { subject, wholes, prefixes: PrefixTrie::new(prefixes), infixes: automaton.map(|it| (it, infix_runs)) }
+        Self { wholes, prefixes: PrefixTrie::new(prefixes), infixes: automaton.map(|it| (it, infix_runs)) }
     }
 
     #[inline]
@@ -246,6 +253,19 @@ mod tests {
     fn candidates_of_every_kind_come_in_entry_order() {
         let entries: &[&[&str]] = &[&["b/"], &["^/x"], &[], &["^/a/b/c$"], &["/a$"], &["^/a"], &["/c$"], &["^/a/b$"]];
         assert_eq!(candidates(entries, "/A/b/c"), [0, 2, 3, 5, 6]);
+    }
+
+    #[test]
+    fn subjects_share_tables_only_if_their_literals_and_entries_agree() {
+        let on = |subject, text: &str| (subject, Literal::whole(text.as_bytes()));
+        let index = Index::new(&[(0, vec![vec![on(0, "a"), on(1, "a")]]), (1, vec![vec![on(2, "a")]])]);
+        assert!(Arc::ptr_eq(&index.subjects[0].1, &index.subjects[1].1));
+        let first = |place| {
+            let mut state = Candidates::default();
+            index.probe(place, b"a", 0, &mut state);
+            index.next(0, &mut state)
+        };
+        assert_eq!([0, 1, 2].map(first), [Some(0), Some(0), Some(1)]);
     }
 
     #[test]

@@ -13,7 +13,7 @@ pub use self::read::read;
 use super::context::{Context, Kind};
 use super::variables::Var;
 use crate::engine::outline::Facet;
-use crate::engine::{Condition, Loader, Rule, RuleList, Template, Then};
+use crate::engine::{Condition, Inline, Loader, Rule, RuleList, Template, Then};
 use crate::http::escape::Escaper;
 
 /// `RewriteOptions`.
@@ -58,7 +58,7 @@ pub struct Rewriting {
     options: Option<Options>,
     /// With a final `/`, like `prefix`.
     base: Option<Box<[u8]>>,
-    prefix: Box<[u8]>,
+    prefix: Inline<80>,
     rules: RuleList<Var, Action>,
 }
 
@@ -86,7 +86,7 @@ impl RewriteDraft {
             Kind::AccessFile | Kind::Directory => all.place_last_in(&prefix, Facet::PathInFolder),
             _ => all.place_last_in(&prefix, Facet::PathTail),
         });
-        Rewriting { engine: self.engine, options: self.options, base: self.base, prefix: prefix.into(), rules }
+        Rewriting { engine: self.engine, options: self.options, base: self.base, prefix: prefix[..].into(), rules }
     }
 }
 

@@ -56,9 +56,9 @@ fn destination(text: &str, stars: usize) -> Template<Var> {
             [b'$', b'P', ..] => (Part::Variable(Var::BareQuery), 2),
             [b'$', digit @ b'0'..=b'9', ..] => match usize::from(digit - b'0') {
                 star if star < stars => (Part::Group(Group::Rule(star + 1)), 2),
-                _ => (Part::Text(Vec::new()), 2),
+                _ => (Part::Text(Default::default()), 2),
             },
-            _ => (Part::Text(rest[..1].to_vec()), 1),
+            _ => (Part::Text(rest[..1].into()), 1),
         };
         match part {
             Part::Text(text) => template.push_text(&text),

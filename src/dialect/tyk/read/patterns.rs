@@ -93,7 +93,7 @@ impl Reader<'_, '_> {
             let (part, after) = self.reference(rest, usage).unwrap_or_else(|| {
                 let (text, after) =
                     rest.split_at(rest.bytes().skip(1).position(|it| it == b'$').map_or(rest.len(), |at| at + 1));
-                (Part::Text(text.into()), after)
+                (Part::Text(text.as_bytes().into()), after)
             });
             match part {
                 Part::Text(text) => template.push_text(&text),
@@ -126,7 +126,7 @@ impl Reader<'_, '_> {
     /// `owner` is blamed if the pattern is left out, and so is empty.
     pub(super) fn matcher(&mut self, node: &Node, owner: Span) -> Option<Matcher> {
         let (template, span) = (self.template(node, Usage::Pattern), node.present().map_or(owner, |it| it.span));
-        let stand_in = |part: &Part<Var>| if let Part::Text(text) = part { text.clone() } else { b"x".to_vec() };
+        let stand_in = |part: &Part<Var>| if let Part::Text(text) = part { text.to_vec() } else { b"x".to_vec() };
         let source: Vec<u8> = template.parts().iter().flat_map(stand_in).collect();
         let pattern = self.compile(&source, GO, node.as_text().unwrap_or_default(), span)?;
         let is_fixed = template.as_constant().is_some();
