@@ -11,6 +11,7 @@ import socket
 import subprocess
 import sys
 import tempfile
+import time
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -19,7 +20,7 @@ from statistics import median, quantiles
 import plot
 from configs import fixture
 from scenarios import SCENARIOS, Contender, Scenario, one_rewrite
-from servers import OTHER_CORES, ROOT, MissingToolError, Place, Server, free_port, running
+from servers import OTHER_CORES, ROOT, MissingToolError, Place, Server, free_port, running, stolen_seconds
 from traffic import Burst, Load, drive, verify
 
 IDLE_CONNECTIONS = 10_000
@@ -134,8 +135,11 @@ def run(name: str, rig: Rig, plot_file: Path | None) -> None:
     if name == "idle":
         rig.idle()
         return
+    began, stolen = time.monotonic(), stolen_seconds()
     records = rig.latency() if name == "latency" else rig.measure(SCENARIOS[name]())
     print_table(records)
+    share = (stolen_seconds() - stolen) / (time.monotonic() - began)
+    print(f"\nThe hypervisor took {share:.0%} of the time.", flush=True)
     if name == "scaling" and plot_file:
         plot_file.write_text(scaling_plot(records))
 
@@ -144,7 +148,7 @@ def main() -> int:
     titles = {name: scenario.__doc__ for name, scenario in SCENARIOS.items()} | SPECIAL
     listing = "scenarios:\n" + "\n".join(f"  {name:12} {title}" for name, title in titles.items())
     parser = argparse.ArgumentParser(description=__doc__, epilog=listing, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("scenarios", nargs="*", metavar="SCENARIO", help="default: all, which takes about 15 minutes")
+    parser.add_argument("scenarios", nargs="*", metavar="SCENARIO", help="default: all, which takes about 20 minutes")
     parser.add_argument("--rounds", type=int, default=9, help="default: 9")
     parser.add_argument("--binaries", type=Path, help="a Cargo output folder to use, instead of building")
     parser.add_argument("--plot", type=Path, metavar="SVG", help="draw the scaling scenario")
