@@ -54,17 +54,18 @@ impl<V: Variable> Template<V> {
         Self(vec![Part::Variable(variable)])
     }
 
+    /// Text joins any text before it.
     pub fn push(&mut self, part: Part<V>) {
+        if let (Some(Part::Text(last)), Part::Text(text)) = (self.0.last_mut(), &part) {
+            return last.extend_from_slice(text);
+        }
         // Large files hold hundreds of thousands of templates of one or two parts.
         self.0.reserve_exact(if self.0.len() < 8 { 1 } else { 0 });
         self.0.push(part);
     }
 
     pub fn push_text(&mut self, text: &[u8]) {
-        match self.0.last_mut() {
-            Some(Part::Text(last)) => last.extend_from_slice(text),
-            _ => self.push(Part::Text(text.into())),
-        }
+        self.push(Part::Text(text.into()));
     }
 
     pub fn parts(&self) -> &[Part<V>] {

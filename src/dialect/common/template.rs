@@ -36,10 +36,7 @@ fn parse_nested<W: Vocabulary>(mut text: &[u8], vocabulary: &mut W, depth: usize
         } else {
             (Part::Text(text[..1].into()), 1)
         };
-        match part {
-            Part::Text(text) => template.push_text(&text),
-            part => template.push(part),
-        }
+        template.push(part);
         text = &text[length..];
     }
     Ok(template)

@@ -60,10 +60,7 @@ fn destination(text: &str, stars: usize) -> Template<Var> {
             },
             _ => (Part::Text(rest[..1].into()), 1),
         };
-        match part {
-            Part::Text(text) => template.push_text(&text),
-            part => template.push(part),
-        }
+        template.push(part);
         rest = &rest[length..];
     }
     template

@@ -95,10 +95,7 @@ impl Reader<'_, '_> {
                     rest.split_at(rest.bytes().skip(1).position(|it| it == b'$').map_or(rest.len(), |at| at + 1));
                 (Part::Text(text.as_bytes().into()), after)
             });
-            match part {
-                Part::Text(text) => template.push_text(&text),
-                part => template.push(part),
-            }
+            template.push(part);
             rest = after;
         }
         template
