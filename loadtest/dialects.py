@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from configs import ORIGIN, RuleFile
-from rule_sets import word
+from rule_sets import spread, word
 from traffic import Ask
 
 Moves = list[tuple[str, str]]
@@ -23,7 +23,7 @@ class Table:
 
     def hits(self) -> list[Ask]:
         """Spread over up to 2,500 of the entries."""
-        turns = ((turn * 7919 % self.count, "" if self.is_exact else f"/{turn}") for turn in range(2500))
+        turns = ((number, "" if self.is_exact else f"/{turn}") for turn, number in spread(self.count))
         return [Ask(f"/{word(number)}{rest}", f"/new/{number}{rest}") for number, rest in turns]
 
 

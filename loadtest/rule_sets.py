@@ -15,6 +15,11 @@ def word(number: int) -> str:
     return "".join("bcdfghklmnprstvz"[syllable // 5] + "aeiou"[syllable % 5] for syllable in syllables)
 
 
+def spread(count: int) -> list[tuple[int, int]]:
+    """2,500 turns, each with the number of the entry that it goes to. No entry has a second before all have one."""
+    return [(turn, turn * 7919 % count) for turn in range(2500)]
+
+
 @dataclass(frozen=True)
 class Mixed:
     """Three kinds of rule in turn: an anchored prefix, a leading alternation, and a literal only in the middle."""
@@ -52,8 +57,7 @@ class Mixed:
     def hits(self) -> list[Ask]:
         """Spread over up to 2,500 of the rules."""
         asks = []
-        for turn in range(2500):
-            number = turn * 7919 % self.count
+        for turn, number in spread(self.count):
             name = word(number)
             path, groups = (
                 (f"/{name}/{turn}/some-title", f"{turn}/some-title"),
@@ -90,8 +94,7 @@ class CatchAlls:
 
     def hits(self) -> list[Ask]:
         asks = []
-        for turn in range(2500):
-            number = turn * 7919 % self.count
+        for turn, number in spread(self.count):
             host, query = ("www.example.com", f"id={word(number)}") if number % 2 else (f"{word(number)}.example", "a")
             asks.append(Ask(f"/page/{turn}?{query}", f"/new/{number}/page/{turn}?{query}", host))
         return asks
@@ -119,5 +122,5 @@ class RedirectService:
         return files
 
     def hits(self) -> list[Ask]:
-        names = (word(turn * 7919 % self.folders) for turn in range(2500))
+        names = (word(number) for _, number in spread(self.folders))
         return [Ask(f"/{name}/term{n}", f"https://{name}.example/html/term{n}") for n, name in enumerate(names)]
