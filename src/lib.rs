@@ -21,7 +21,9 @@ pub mod internals {
     pub use crate::config::{Loaded, RuleOptions, SiteSource};
     pub use crate::dialect::Dialect;
     pub use crate::engine::index::{Portable, PrefixTrie, Vector};
-    pub use crate::engine::{Decision, Outcome, Responded, Rules, Scratch, Trace, pattern};
+    pub use crate::engine::{
+        Decision, DefaultUpstream, Deployment, Outcome, Responded, Rules, Scratch, Trace, pattern,
+    };
     pub use crate::http::{Framing, Request, Response, chunked, escape, url};
     pub use crate::proxy::{Plan, parse_proxy_header};
     pub use crate::workbench::cases::{CaseFile, Given, Runner};

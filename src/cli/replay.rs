@@ -126,6 +126,6 @@ impl Replay {
             RuleOptions { rules: Some(path.into()), dialect: self.against_dialect, ..self.source.rules.clone() };
         // With no --rules, the maps are what is being compared.
         rules.map.retain(|_| self.source.rules.rules.is_some());
-        SiteSource { rules, config: None }
+        SiteSource { rules, config: None, origins: self.source.origins.clone() }
     }
 }

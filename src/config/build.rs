@@ -8,12 +8,12 @@ use super::settings::{HealthSettings, PoolSettings, SiteSettings};
 use super::{Loaded, RuleOptions, Settings};
 use crate::dialect::Surroundings;
 use crate::engine::load::{Report, Severity};
-use crate::engine::{Loader, Span, UpstreamPolicy};
+use crate::engine::{DefaultUpstream, Deployment, Loader, Span, UpstreamPolicy};
 use crate::http::escape::ByteSet;
 use crate::http::url::Authority;
 use crate::proxy::tls::{self, Identity, Trust};
 use crate::proxy::upstream::{Endpoint, HealthCheck, Member, Pool, UpstreamUrl};
-use crate::proxy::{Plan, Site, SiteTable};
+use crate::proxy::{FallbackPools, Plan, Site, SiteTable};
 
 pub struct Built {
     /// `None` if any report has an error.
@@ -27,7 +27,14 @@ pub struct Built {
 impl Built {
     /// Unless `serves`, certificates are left unread.
     pub(super) fn new(settings: Option<Settings>, serves: bool, loader: Loader) -> Self {
-        let mut builder = Builder { loader, serves, site_reports: Vec::new(), files: Vec::new() };
+        let mut builder = Builder {
+            loader,
+            serves,
+            trust: Trust::default(),
+            pools: Vec::new(),
+            site_reports: Vec::new(),
+            files: Vec::new(),
+        };
         let result = settings.and_then(|settings| builder.plan(&settings).map(|plan| (settings, plan)));
         let reports: Vec<Report> = std::iter::once(builder.loader.report).chain(builder.site_reports).collect();
         let mut files = builder.files;
@@ -45,6 +52,10 @@ impl Built {
 struct Builder<'a> {
     loader: Loader<'a>,
     serves: bool,
+    /// For the pools that name no `ca` of their own.
+    trust: Trust,
+    /// The named pools, and then those that sites bring.
+    pools: Vec<Pool>,
     site_reports: Vec<Report>,
     files: Vec<PathBuf>,
 }
@@ -68,18 +79,19 @@ impl Builder<'_> {
             self.loader
                 .error(None, "a listener has `proxy_protocol = true`, but there is no `trusted_proxy` to take it from");
         }
-        let trust = self.trust(None, settings.upstream_ca.as_ref()).unwrap_or_default();
-        let pools: Vec<_> =
-            settings.pools.iter().map(|(name, span, pool)| self.pool(name, *span, pool, &trust)).collect();
+        self.trust = self.trust(None, settings.upstream_ca.as_ref()).unwrap_or_default();
+        for (name, span, pool) in &settings.pools {
+            self.add_pool(name, *span, pool);
+        }
         let sites: Vec<_> = settings.sites.iter().map(|(span, site)| self.site(*span, site, settings)).collect();
         Some(Plan {
             routes: self.routes(settings),
             sites: sites.into_iter().collect::<Option<_>>()?,
-            pools,
+            pools: std::mem::take(&mut self.pools),
             limits: settings.server.limits(),
             trusted: settings.server.trusted(),
             tls: tls::server_config(&identities),
-            trust,
+            trust: self.trust.clone(),
         })
     }
 
@@ -89,20 +101,24 @@ impl Builder<'_> {
         self.reported(span, Trust::from_file(file))
     }
 
-    fn pool(&mut self, name: &str, span: Option<Span>, pool: &PoolSettings, usual_trust: &Trust) -> Pool {
-        let trust = self.trust(span, pool.ca.as_ref()).unwrap_or_else(|| usual_trust.clone());
+    /// Returns its place.
+    fn add_pool(&mut self, name: &str, span: Option<Span>, pool: &PoolSettings) -> usize {
+        let trust = self.trust(span, pool.ca.as_ref()).unwrap_or_else(|| self.trust.clone());
         let policy = UpstreamPolicy { allowed: Vec::new(), connect_to: pool.connect_to.clone() };
         let mut members = Vec::new();
         for member in &pool.members.0 {
             let endpoint = match &member.url {
-                UpstreamUrl::Echo if pool.members.0.len() == 1 => continue,
-                UpstreamUrl::Echo => Err("`echo` cannot share a pool with other upstreams".into()),
+                UpstreamUrl::Echo | UpstreamUrl::Files if pool.members.0.len() == 1 => continue,
+                UpstreamUrl::Echo | UpstreamUrl::Files => {
+                    Err(format!("`{}` cannot share a pool with other upstreams", member.url))
+                }
                 UpstreamUrl::Unix(path) => Ok(Endpoint::unix(path.clone())),
                 UpstreamUrl::Tcp { tls, authority } => {
                     Endpoint::tcp(authority, tls.then_some(&trust), pool.server_name.as_deref(), &policy)
                 }
             };
-            let (url, weight) = (member.url.to_string(), member.weight.map_or(1, |weight| weight.get().into()));
+            let url = member.url.to_string();
+            let weight = member.weight.map_or(1, |weight| weight.get().into());
             if members.iter().any(|earlier: &Member| earlier.url == url) {
                 self.loader
                     .error(span, format!("the upstream {url} is listed twice"))
@@ -118,44 +134,103 @@ impl Builder<'_> {
         if pool.members.0.is_empty() {
             self.loader.error(span, format!("the pool `{name}` has no `members`"));
         }
-        Pool {
+        let pool = Pool {
             name: name.to_owned(),
             members,
             balance: pool.balance,
             max_failures: pool.max_failures.map_or(3, Into::into),
             eject_for: seconds_unless(pool.eject_for, 10),
             health_check: pool.health.as_ref().and_then(|health| self.reported(span, health_check(health))),
-        }
+        };
+        self.pools.push(pool);
+        self.pools.len() - 1
     }
 
     fn site(&mut self, span: Option<Span>, site: &SiteSettings, settings: &Settings) -> Option<Site> {
+        let host = site.hosts.first().map_or("*", String::as_str);
+        let prefix = site.prefix.as_deref().unwrap_or_default();
+        let name = site.name.clone().unwrap_or_else(|| format!("{host}{prefix}"));
+        let (pool, upstreams) = self.default_upstream(&name, span, site, settings).unzip();
+        let upstreams = upstreams.unwrap_or_default();
+        let fallback = self.fallback(&name, span, site);
+        let deployment = Deployment {
+            upstream: match upstreams.first() {
+                None => DefaultUpstream::None,
+                Some(UpstreamUrl::Files) => DefaultUpstream::Files,
+                Some(_) => DefaultUpstream::Server,
+            },
+            has_fastcgi: !site.fastcgi.0.is_empty(),
+            has_http_fallback: fallback.http.is_some(),
+            has_https_fallback: fallback.https.is_some(),
+        };
+        if deployment.has_fastcgi && !deployment.serves_files() {
+            self.loader
+                .error(span, "FastCGI runs the scripts of a site that rerail serves")
+                .help("add `--upstream files`");
+        }
+        let surroundings = Surroundings {
+            listeners: settings.listeners.iter().map(|listener| (listener.tls, listener.address.0.port())).collect(),
+            upstreams: upstreams.iter().map(UpstreamUrl::to_string).collect(),
+        };
         let policy = RuleOptions {
             allow_upstream: site.allow_upstream.clone(),
             connect_to: site.connect_to.clone(),
             ..RuleOptions::default()
         };
-        let listeners = settings.listeners.iter().map(|listener| (listener.tls, listener.address.0.port()));
-        let own_pool = settings.pools.iter().filter(|(name, ..)| site.pool.as_ref() == Some(name));
-        let upstreams = own_pool.flat_map(|(.., pool)| &pool.members.0).map(|member| member.url.to_string());
-        let surroundings = Surroundings { listeners: listeners.collect(), upstreams: upstreams.collect() };
-        let each = site.rules.0.iter().cloned().chain([policy]);
         let with_outlines = self.loader.options.with_outlines;
-        let each: Vec<_> =
-            each.map(|options| RuleOptions { surroundings: surroundings.clone(), with_outlines, ..options }).collect();
+        let complete =
+            |options| RuleOptions { surroundings: surroundings.clone(), deployment, with_outlines, ..options };
+        let each: Vec<_> = site.rules.0.iter().cloned().chain([policy]).map(complete).collect();
         self.files.extend(each.iter().filter_map(|options| Some(options.base.join(options.rules.as_ref()?))));
         let Loaded { rules, report } = Loaded::in_order(&each);
         self.site_reports.push(report);
-        let names = || settings.pools.iter().map(|(name, ..)| name.as_str());
-        let pool = site.pool.as_ref().and_then(|wanted| {
-            let found = names().position(|name| name == wanted);
-            if found.is_none() {
-                self.loader.error(span, format!("there is no [pool.{wanted}]")).suggest(wanted, names());
+        Some(Site { name, rules: rules?, pool, fastcgi: site.fastcgi.0.clone(), fallback })
+    }
+
+    /// The place of a site's pool, and its members.
+    fn default_upstream(
+        &mut self,
+        name: &str,
+        span: Option<Span>,
+        site: &SiteSettings,
+        settings: &Settings,
+    ) -> Option<(usize, Vec<UpstreamUrl>)> {
+        if !site.upstream.0.is_empty() {
+            if site.pool.is_some() {
+                self.loader.error(span, "a site has both `upstream` and `pool`").help("keep one of them");
             }
-            found
-        });
-        let (host, prefix) =
-            (site.hosts.first().map_or("*", String::as_str), site.prefix.as_deref().unwrap_or_default());
-        Some(Site { name: site.name.clone().unwrap_or_else(|| format!("{host}{prefix}")), rules: rules?, pool })
+            let place = self.add_pool(name, span, &PoolSettings::of(&site.upstream.0, &site.connect_to));
+            return Some((place, site.upstream.0.clone()));
+        }
+        let wanted = site.pool.as_ref()?;
+        let names = || settings.pools.iter().map(|(name, ..)| name.as_str());
+        let Some(place) = names().position(|name| name == wanted) else {
+            self.loader.error(span, format!("there is no [pool.{wanted}]")).suggest(wanted, names());
+            return None;
+        };
+        let (.., pool) = &settings.pools[place];
+        Some((place, pool.members.0.iter().map(|member| member.url.clone()).collect()))
+    }
+
+    fn fallback(&mut self, name: &str, span: Option<Span>, site: &SiteSettings) -> FallbackPools {
+        let mut pools = FallbackPools::default();
+        for url in &site.fallback.0 {
+            let (scheme, slot) = match url {
+                UpstreamUrl::Files => {
+                    self.loader.error(span, "the fallback is the old server, and cannot be `files`");
+                    continue;
+                }
+                UpstreamUrl::Tcp { tls: true, .. } => ("https", &mut pools.https),
+                _ => ("http", &mut pools.http),
+            };
+            let settings = PoolSettings::of(std::slice::from_ref(url), &site.connect_to);
+            if slot.replace(self.add_pool(&format!("{name} {scheme} fallback"), span, &settings)).is_some() {
+                self.loader
+                    .error(span, format!("there is more than one fallback for {scheme}"))
+                    .help("give one for http and one for https");
+            }
+        }
+        pools
     }
 
     fn routes(&mut self, settings: &Settings) -> SiteTable {

@@ -8,7 +8,7 @@ use toml::Spanned;
 
 use super::settings::{CertificateSettings, PoolSettings, SiteSettings};
 use super::{ListenerSettings, ServerOptions, Settings};
-use crate::engine::{Loader, Source};
+use crate::engine::{FastCgiAddress, Loader, Source};
 use crate::proxy::upstream::UpstreamUrl;
 
 /// The only version of the format so far. A file that names none is of this one.
@@ -80,14 +80,23 @@ impl Document {
         for CertificateSettings { cert, key } in self.certificate.iter_mut().map(Spanned::get_mut) {
             [cert, key].into_iter().for_each(anchor);
         }
+        let anchor_socket = |url: &mut UpstreamUrl| {
+            if let UpstreamUrl::Unix(path) = url {
+                anchor(path);
+            }
+        };
         for pool in self.pool.values_mut() {
             pool.ca.iter_mut().for_each(anchor);
-            for member in &mut pool.members.0 {
-                if let UpstreamUrl::Unix(path) = &mut member.url {
+            pool.members.0.iter_mut().for_each(|member| anchor_socket(&mut member.url));
+        }
+        for site in self.site.iter_mut().map(Spanned::get_mut) {
+            site.rules.0.iter_mut().for_each(|rules| rules.base = folder.into());
+            site.upstream.0.iter_mut().chain(&mut site.fallback.0).for_each(anchor_socket);
+            for address in &mut site.fastcgi.0 {
+                if let FastCgiAddress::Unix(path) = address {
                     anchor(path);
                 }
             }
         }
-        self.site.iter_mut().flat_map(|site| &mut site.get_mut().rules.0).for_each(|rules| rules.base = folder.into());
     }
 }

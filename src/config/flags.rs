@@ -2,11 +2,12 @@
 
 use std::path::PathBuf;
 
-use super::settings::{CertificateSettings, HealthSettings, MemberSettings, PoolSettings, SiteSettings};
-use super::values::{ListenAddress, Several};
+use super::origins::OriginOptions;
+use super::settings::{CertificateSettings, HealthSettings, PoolSettings, SiteSettings};
+use super::values::{ListenAddress, OneOrMore, Several};
 use super::{Built, ListenerSettings, RuleOptions, ServerOptions, Settings, file};
 use crate::engine::{LoadOptions, Loader};
-use crate::proxy::upstream::{Balance, UpstreamUrl};
+use crate::proxy::upstream::Balance;
 
 /// The rules that a command works on.
 #[derive(Clone, Debug, Default, clap::Args)]
@@ -17,6 +18,9 @@ pub struct SiteSource {
     /// A TOML file with listeners, pools and any number of sites
     #[arg(long, value_name = "FILE", conflicts_with = "RuleOptions", help_heading = "Rules")]
     pub config: Option<PathBuf>,
+
+    #[command(flatten)]
+    pub origins: OriginOptions,
 }
 
 #[derive(Clone, Debug, Default, clap::Args)]
@@ -34,11 +38,6 @@ pub struct ServeOptions {
 #[derive(Clone, Debug, Default, clap::Args)]
 #[group(conflicts_with = "config")]
 struct SiteFlags {
-    /// The default upstream: http://HOST:PORT, https://HOST, unix:PATH, or echo, which answers with the request that
-    /// would have been forwarded. Repeat it for a pool
-    #[arg(long, value_name = "URL", help_heading = "Upstreams")]
-    upstream: Vec<UpstreamUrl>,
-
     /// How to choose among several upstreams
     #[arg(long, value_enum, default_value_t, value_name = "METHOD", help_heading = "Upstreams")]
     balance: Balance,
@@ -100,7 +99,7 @@ impl ServeOptions {
         let mut loader = Loader::new(&options);
         let settings = match &self.source.config {
             Some(path) => file::read(path, &mut loader),
-            None => self.site.settings(&self.source.rules, &mut loader),
+            None => self.site.settings(&self.source, &mut loader),
         };
         let settings =
             settings.map(|settings| Settings { server: self.server.clone().over(settings.server), ..settings });
@@ -111,7 +110,8 @@ impl ServeOptions {
 }
 
 impl SiteFlags {
-    fn settings(&self, rules: &RuleOptions, loader: &mut Loader) -> Option<Settings> {
+    fn settings(&self, source: &SiteSource, loader: &mut Loader) -> Option<Settings> {
+        let SiteSource { rules, origins, .. } = source;
         if self.cert.len() != self.key.len() {
             loader.error(None, "each --cert needs its own --key");
             return None;
@@ -120,20 +120,19 @@ impl SiteFlags {
         let listeners = self.listen.iter().map(listener(false)).chain(self.listen_tls.iter().map(listener(true)));
         let certificate =
             |(cert, key): (&PathBuf, &PathBuf)| CertificateSettings { cert: cert.clone(), key: key.clone() };
-        let pool = (!self.upstream.is_empty()).then(|| PoolSettings {
-            members: Several(
-                self.upstream.iter().map(|url| MemberSettings { url: url.clone(), weight: None }).collect(),
-            ),
+        let pool = (!origins.upstream.is_empty()).then(|| PoolSettings {
             balance: self.balance,
             ca: self.upstream_ca.clone(),
             health: self.health_check.clone().map(|path| HealthSettings { path, ..HealthSettings::default() }),
-            connect_to: rules.connect_to.clone(),
-            ..PoolSettings::default()
+            ..PoolSettings::of(&origins.upstream, &rules.connect_to)
         });
         let site = SiteSettings {
             name: Some("default".into()),
             pool: pool.as_ref().map(|_| "default".into()),
             rules: Several(vec![rules.clone()]),
+            fastcgi: OneOrMore(origins.fastcgi.clone()),
+            fallback: OneOrMore(origins.fallback.clone()),
+            connect_to: rules.connect_to.clone(),
             ..SiteSettings::default()
         };
         Some(Settings {

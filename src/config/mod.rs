@@ -3,6 +3,7 @@
 mod build;
 mod file;
 mod flags;
+mod origins;
 mod rules;
 mod server;
 mod settings;

@@ -4,7 +4,9 @@ use std::path::PathBuf;
 
 use crate::dialect::{Dialect, PathMap, Surroundings, TykOptions, load_maps};
 use crate::engine::load::{Report, Severity};
-use crate::engine::{ConnectTo, HostPattern, LoadOptions, Loader, RuleSet, Rules, UpstreamPolicy, chain};
+use crate::engine::{
+    ConnectTo, Deployment, HostPattern, LoadOptions, Loader, RuleSet, Rules, UpstreamPolicy, behind, chain,
+};
 
 /// Flags, and under the same names the keys of a `[[site.rules]]` table.
 #[derive(Clone, Debug, Default, clap::Args, serde::Deserialize)]
@@ -71,6 +73,10 @@ pub struct RuleOptions {
     #[serde(skip)]
     pub surroundings: Surroundings,
 
+    #[arg(skip)]
+    #[serde(skip)]
+    pub deployment: Deployment,
+
     /// Use the plain evaluator, which tries every rule in order.
     #[arg(skip)]
     #[serde(skip)]
@@ -101,6 +107,7 @@ impl RuleOptions {
             sessions: self.sessions.clone(),
             allow_unsupported: self.allow_unsupported.clone(),
             keep_going: self.keep_going,
+            deployment: self.deployment,
             without_index: self.without_index,
             with_outlines: self.with_outlines,
         };
@@ -113,12 +120,9 @@ impl RuleOptions {
         };
         let mut sets = Vec::from_iter(self.rules.as_ref().map(|path| {
             let path = loader.resolve(path);
-            self.dialect.or_else(|| Dialect::detect(&path, &mut loader))?.load(
-                &path,
-                &self.surroundings,
-                tyk,
-                &mut loader,
-            )
+            let dialect = self.dialect.or_else(|| Dialect::detect(&path, &mut loader))?;
+            let (set, gap) = loader.confine("site", |loader| dialect.load(&path, &self.surroundings, tyk, loader));
+            behind(gap, set)
         }));
         sets.extend(load_maps(&self.map, &self.surroundings, &mut loader).map(|maps| Some(Box::new(maps) as _)));
         *report = loader.report;
@@ -140,12 +144,18 @@ impl Loaded {
         report.rules.dedup();
         report.diagnostics.sort_by(|a, b| (a.span, &a.message).cmp(&(b.span, &b.message)));
         report.diagnostics.dedup_by(|a, b| (a.span, &a.message) == (b.span, &b.message));
-        let sets = sets.into_iter().collect::<Option<_>>().filter(|_| report.count(Severity::Error) == 0);
-        let rules = sets.map(|sets| Rules {
+        report.fallbacks.sort_by_key(|fallback| fallback.span);
+        report.fallbacks.dedup_by_key(|fallback| fallback.span);
+        if report.count(Severity::Error) > 0 {
+            return Self { rules: None, report };
+        }
+        let rules = sets.into_iter().collect::<Option<_>>().map(|sets| Rules {
             set: chain(sets),
             policy,
             sources: report.sources.clone(),
             spans: report.rules.clone(),
+            deployment: each.first().map(|options| options.deployment).unwrap_or_default(),
+            fallbacks: report.fallbacks.clone(),
         });
         Self { rules, report }
     }

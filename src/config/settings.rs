@@ -5,9 +5,9 @@ use std::path::PathBuf;
 
 use serde::Deserialize;
 
-use super::values::{ListenAddress, MainKey, Period, Several};
+use super::values::{ListenAddress, MainKey, OneOrMore, Period, Several};
 use super::{RuleOptions, ServerOptions};
-use crate::engine::{ConnectTo, HostPattern, Span};
+use crate::engine::{ConnectTo, FastCgiAddress, HostPattern, Span};
 use crate::proxy::upstream::{Balance, UpstreamUrl};
 
 /// Spans are places in the config file, if there is one.
@@ -76,9 +76,20 @@ pub(super) struct SiteSettings {
     pub hosts: Vec<String>,
     pub prefix: Option<String>,
     pub pool: Option<String>,
+    /// In place of `pool`, for upstreams that need no settings of their own.
+    pub upstream: OneOrMore<UpstreamUrl>,
+    pub fastcgi: OneOrMore<FastCgiAddress>,
+    pub fallback: OneOrMore<UpstreamUrl>,
     pub rules: Several<RuleOptions>,
     pub allow_upstream: Vec<HostPattern>,
     pub connect_to: Vec<ConnectTo>,
+}
+
+impl PoolSettings {
+    pub fn of(urls: &[UpstreamUrl], connect_to: &[ConnectTo]) -> Self {
+        let members = urls.iter().map(|url| MemberSettings { url: url.clone(), weight: None });
+        Self { members: Several(members.collect()), connect_to: connect_to.to_vec(), ..Self::default() }
+    }
 }
 
 impl Settings {

@@ -43,9 +43,34 @@ impl RuleSet for Pair {
             between.set_line(outer.method(request), outer.changed_target().unwrap_or(request.target_as_sent()));
             between.headers.clone_from(outer.headers(request));
             between.body.clone_from(&request.body);
-            (between.version, between.framing, between.arrival) = (request.version, request.framing, request.arrival);
+            between.version = request.version;
+            between.framing = request.framing;
+            between.arrival = request.arrival;
             self.inner.decide(between, inner, scratch, trace)?;
             decision.adopt(inner);
+            Ok(())
+        })
+    }
+
+    fn recover(
+        &self,
+        request: &Request,
+        status: u16,
+        decision: &mut Decision,
+        scratch: &mut Scratch,
+        trace: Option<&mut Trace>,
+    ) -> Result<(), Fault> {
+        // The error page is for the set that chose where the request went.
+        with_state(decision, scratch, |State { outer, between, inner }, decision, scratch| {
+            let (set, request, own) = match outer.outcome {
+                Outcome::Forward if outer.upstream().is_none() => (&self.inner, &*between, inner),
+                _ => (&self.outer, request, outer),
+            };
+            if own.edits_response {
+                own.refuse(status);
+                set.recover(request, status, own, scratch, trace)?;
+                decision.adopt(own);
+            }
             Ok(())
         })
     }
@@ -60,9 +85,9 @@ impl RuleSet for Pair {
     ) -> Result<Responded, Fault> {
         with_state(decision, scratch, |State { outer, between, inner }, _, scratch| {
             if inner.edits_response {
-                if self.inner.respond(between, inner, response, scratch, trace.as_deref_mut())? == Responded::NeedsBody
-                {
-                    return Ok(Responded::NeedsBody);
+                let responded = self.inner.respond(between, inner, response, scratch, trace.as_deref_mut())?;
+                if responded != Responded::Done {
+                    return Ok(responded);
                 }
                 // If the outer set asks for the body, only it runs again.
                 inner.edits_response = false;

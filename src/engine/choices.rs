@@ -3,7 +3,7 @@
 //! A `RuleList` tries its rules itself. Here the dialect says how each entry may be filed in the
 //! index, and tries the entries that the index then offers.
 
-use super::index::{Filing, Index};
+use super::index::{Index, KeySet};
 use super::outline::{Outline, Outlines};
 use super::{Evaluator, Fault, Loader, Pattern, Span, Step, Tracer};
 
@@ -27,20 +27,20 @@ impl<E> Default for Choices<E> {
 }
 
 /// The ways to file an entry that needs `pattern` to match at least one of some subjects.
-pub fn filings_of(pattern: &Pattern, subjects: &[usize]) -> Vec<Filing> {
+pub fn key_sets_of(pattern: &Pattern, subjects: &[usize]) -> Vec<KeySet> {
     let on_each =
-        |literal: &super::index::Literal| subjects.iter().map(|&it| (it, literal.clone())).collect::<Filing>();
+        |literal: &super::index::Literal| subjects.iter().map(|&it| (it, literal.clone())).collect::<KeySet>();
     pattern.requirements().iter().map(|any_of| any_of.iter().flat_map(on_each).collect()).collect()
 }
 
 impl<E> Choices<E> {
     /// An entry must not fit unless every one of its filings is met.
-    pub fn new(entries: impl IntoIterator<Item = (Span, E, Vec<Filing>)>, loader: &mut Loader) -> Self {
+    pub fn new(entries: impl IntoIterator<Item = (Span, E, Vec<KeySet>)>, loader: &mut Loader) -> Self {
         let numbered = entries.into_iter().zip(0..);
-        let (list, filings): (Vec<_>, Vec<_>) =
-            numbered.map(|((span, entry, filings), place)| (Choice { span, entry }, (place, filings))).unzip();
+        let (list, key_sets): (Vec<_>, Vec<_>) =
+            numbered.map(|((span, entry, key_sets), place)| (Choice { span, entry }, (place, key_sets))).unzip();
         loader.report.rules.extend(list.iter().map(|choice| choice.span));
-        let index = (!loader.options.without_index && !list.is_empty()).then(|| Box::new(Index::new(&filings)));
+        let index = (!loader.options.without_index && !list.is_empty()).then(|| Box::new(Index::new(&key_sets)));
         Self { list, index }
     }
 

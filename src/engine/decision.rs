@@ -1,9 +1,9 @@
 //! What the rules make of a request. The proxy sees this, and never a dialect.
 
 use super::driver::States;
-use super::{Fault, Origin, Span, Text};
+use super::{Fault, Origin, Script, SiteFile, Span, Text, cgi};
 use crate::http::url::{AbsoluteUrl, Authority};
-use crate::http::{Headers, Request, Response, assign};
+use crate::http::{Body, Headers, Request, Response, assign};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Outcome {
@@ -11,6 +11,12 @@ pub enum Outcome {
     Forward,
     /// Send `Decision::response`.
     Answer,
+    /// Send `Decision::file`, with the status and headers of `Decision::response`.
+    File,
+    /// Have a FastCGI server run `Decision::file`, as `Decision::script` says.
+    Script,
+    /// Pass the request to the old server as it arrived, and its response back untouched.
+    Fallback,
     /// Close the connection without a byte.
     Abort,
     /// Read the whole body into `Request::body`, and decide again.
@@ -31,13 +37,20 @@ pub struct NamedUpstream<'a> {
 #[derive(Default)]
 pub struct Decision {
     pub outcome: Outcome,
-    /// The answer, if the outcome is one.
+    /// The answer, or the head of a file.
     pub response: Response,
+    pub file: SiteFile,
+    pub script: Script,
+    /// The largest request body that a file or script accepts. A larger one is the error 413.
+    pub body_limit: Option<u64>,
     /// Whether the rule set wants to see the response, be it the upstream's or its own answer.
     pub edits_response: bool,
     /// The rules that applied, in order. The last one is the deciding rule.
     pub applied: Vec<Span>,
     pub fault: Option<Fault>,
+    /// Why the outcome is `Fallback`.
+    pub fallback: Option<Fault>,
+    pub(super) waived_guard: Option<Span>,
     /// Empty where the request's own is kept.
     pub(super) method: Vec<u8>,
     pub(super) target: Vec<u8>,
@@ -54,7 +67,10 @@ impl Decision {
         self.outcome = Outcome::Forward;
         self.edits_response = false;
         self.headers_edited = false;
+        self.body_limit = None;
         self.fault = None;
+        self.fallback = None;
+        self.waived_guard = None;
         self.method.clear();
         self.target.clear();
         self.upstream.clear();
@@ -64,15 +80,20 @@ impl Decision {
     pub(super) fn adopt(&mut self, other: &mut Self) {
         self.outcome = other.outcome;
         self.edits_response |= other.edits_response;
-        if other.outcome == Outcome::Answer {
+        self.waived_guard = self.waived_guard.or(other.waived_guard);
+        self.body_limit = other.body_limit.or(self.body_limit);
+        if matches!(other.outcome, Outcome::Answer | Outcome::File | Outcome::Script) {
             std::mem::swap(&mut self.response, &mut other.response);
+            std::mem::swap(&mut self.file, &mut other.file);
+            std::mem::swap(&mut self.script, &mut other.script);
         }
         if other.headers_edited {
             self.headers.clone_from(&other.headers);
             self.headers_edited = true;
         }
         if !other.upstream.is_empty() {
-            (self.upstream_tls, self.upstream_origin) = (other.upstream_tls, other.upstream_origin);
+            self.upstream_tls = other.upstream_tls;
+            self.upstream_origin = other.upstream_origin;
         }
         let changes = [
             (&mut self.method, &other.method),
@@ -101,6 +122,38 @@ impl Decision {
         let response = self.answer(status);
         response.headers.append(b"Location", location);
         response
+    }
+
+    /// Serves `Decision::file`, which the caller sets. The status is 200 but for an error document.
+    /// The caller adds the file's type and other headers to the head that this returns.
+    pub fn serve_file(&mut self, status: u16) -> &mut Response {
+        self.outcome = Outcome::File;
+        self.response.reset(status).body = Body::Unread;
+        &mut self.response
+    }
+
+    /// Runs `Decision::file`, which the caller sets first, as it does the method and the headers. The variables that
+    /// all servers agree on are filled in. The caller adds `SCRIPT_NAME`, `PATH_INFO`, `QUERY_STRING` and its own.
+    pub fn run_script(&mut self, request: &Request) -> &mut Script {
+        self.outcome = Outcome::Script;
+        let headers = if self.headers_edited { &self.headers } else { &request.headers };
+        let method = if self.method.is_empty() { request.method() } else { &self.method };
+        let script = &mut self.script;
+        script.address.clear();
+        script.default_status = 200;
+        script.takes_body = true;
+        script.variables.clear();
+        cgi::set_request_variables(&mut script.variables, request, method, headers);
+        script.variables.set(b"SCRIPT_FILENAME", self.file.path());
+        script.variables.set(b"DOCUMENT_ROOT", self.file.root());
+        script
+    }
+
+    /// Drops every edit, since the old server will make them itself.
+    pub(super) fn fall_back(&mut self, cause: Fault) {
+        self.reset();
+        self.outcome = Outcome::Fallback;
+        self.fallback = Some(cause);
     }
 
     /// The emptied buffer for the path and `?query` to forward, in wire form.
@@ -144,11 +197,12 @@ impl Decision {
         let parsed = AbsoluteUrl::parse(url.bytes()).ok_or(NOT_HTTP)?;
         let origin = url.origin_of(0..parsed.authority_range().end);
         let is_valid = Authority::parse(parsed.authority).is_some_and(|authority| !authority.host.is_empty());
-        let Some(tls) = parsed.is_tls().filter(|_| is_valid) else {
+        let (Some(tls), true) = (parsed.is_tls(), is_valid) else {
             return Err(if origin.is(Origin::CLIENT) { super::policy::CLIENT_CHOSE } else { NOT_HTTP });
         };
         assign(&mut self.upstream, parsed.authority);
-        (self.upstream_tls, self.upstream_origin) = (tls, origin);
+        self.upstream_tls = tls;
+        self.upstream_origin = origin;
         Ok(parsed.rest)
     }
 

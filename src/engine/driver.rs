@@ -10,6 +10,8 @@ pub enum Responded {
     Done,
     /// Nothing was changed yet. Read the whole body into the response, and call again.
     NeedsBody,
+    /// The rules replace this script's response with their page for an error. Drop it, and call `Rules::recover`.
+    Failed(u16),
 }
 
 /// One product's pipeline over its compiled rules.
@@ -26,8 +28,22 @@ pub trait Driver: Send + Sync + 'static {
         evaluator: &mut Evaluator<T>,
     ) -> Result<(), Fault>;
 
+    /// Decides on an error page, after the file, script or upstream that `decide` chose has failed with `status`.
+    /// Called at most once, and only if `decide` set `Decision::edits_response`. The decision is already the stock error.
+    fn recover<T: Tracer>(
+        &self,
+        _request: &Request,
+        _status: u16,
+        _state: &mut Self::State,
+        _decision: &mut Decision,
+        _evaluator: &mut Evaluator<T>,
+    ) -> Result<(), Fault> {
+        Ok(())
+    }
+
     /// Edits or replaces a response. Called only if `decide` set `Decision::edits_response`;
-    /// `Decision::outcome` tells the upstream's response from the rule set's own answer.
+    /// `Decision::outcome` says where the response came from. For a file it is the head of the whole file,
+    /// before conditions, ranges and compression are applied.
     fn respond<T: Tracer>(
         &self,
         _request: &Request,
@@ -45,6 +61,15 @@ pub trait RuleSet: Send + Sync {
     fn decide(
         &self,
         request: &Request,
+        decision: &mut Decision,
+        scratch: &mut Scratch,
+        trace: Option<&mut Trace>,
+    ) -> Result<(), Fault>;
+
+    fn recover(
+        &self,
+        request: &Request,
+        status: u16,
         decision: &mut Decision,
         scratch: &mut Scratch,
         trace: Option<&mut Trace>,
@@ -72,6 +97,25 @@ impl<D: Driver> RuleSet for D {
         with_state(decision, scratch, |state, decision, scratch| match trace {
             None => Driver::decide(self, request, state, decision, &mut Evaluator::new(scratch, &mut NoTrace, now)),
             Some(trace) => Driver::decide(self, request, state, decision, &mut Evaluator::new(scratch, trace, now)),
+        })
+    }
+
+    fn recover(
+        &self,
+        request: &Request,
+        status: u16,
+        decision: &mut Decision,
+        scratch: &mut Scratch,
+        trace: Option<&mut Trace>,
+    ) -> Result<(), Fault> {
+        let now = request.arrival.time;
+        with_state(decision, scratch, |state, decision, scratch| match trace {
+            None => {
+                Driver::recover(self, request, status, state, decision, &mut Evaluator::new(scratch, &mut NoTrace, now))
+            }
+            Some(trace) => {
+                Driver::recover(self, request, status, state, decision, &mut Evaluator::new(scratch, trace, now))
+            }
         })
     }
 

@@ -11,11 +11,18 @@ pub struct Fault {
     pub cause: &'static str,
     /// The rule at fault. If `None` when evaluation ends, it becomes the last rule that applied.
     pub span: Option<Span>,
+    /// Where there is a fallback, the request goes there instead.
+    pub falls_back: bool,
 }
 
 impl Fault {
     pub const fn new(status: u16, cause: &'static str) -> Self {
-        Self { status, cause, span: None }
+        Self { status, cause, span: None, falls_back: false }
+    }
+
+    /// For a request that only the old server can answer rightly. With no fallback it gets 403.
+    pub const fn cannot_run(cause: &'static str) -> Self {
+        Self { status: 403, cause, span: None, falls_back: true }
     }
 
     /// Blames `span`, unless something more exact is blamed already.

@@ -7,15 +7,19 @@
 
 mod bindings;
 mod budget;
+mod cgi;
 mod chain;
 mod choices;
 mod condition;
+mod content;
 mod decision;
+mod deployment;
 mod driver;
 mod evaluator;
 mod fault;
 pub mod files;
 mod forward;
+mod gap;
 pub mod index;
 mod list;
 pub mod load;
@@ -31,12 +35,15 @@ mod trace;
 
 pub use self::bindings::Bindings;
 pub use self::chain::chain;
-pub use self::choices::{Choices, filings_of};
+pub use self::choices::{Choices, key_sets_of};
 pub use self::condition::{Condition, Conditions, Order, Relation, Test};
+pub use self::content::{FastCgiAddress, Links, Script, SiteFile, Variables};
 pub use self::decision::{Decision, NamedUpstream, Outcome};
+pub use self::deployment::{DefaultUpstream, Deployment};
 pub use self::driver::{Driver, Responded, RuleSet};
 pub use self::evaluator::{Evaluator, Scratch};
 pub use self::fault::Fault;
+pub use self::gap::{Gap, Purpose, behind};
 pub use self::list::{Flow, Match, Rule, RuleList, Then};
 pub use self::load::{LoadOptions, Loader, Source, Span};
 pub use self::map::{Map, Table};

@@ -38,7 +38,7 @@ impl Facet {
 
 /// A rule's pattern, or one of its conditions.
 #[derive(Clone, Debug)]
-pub struct Need {
+pub struct Criterion {
     pub span: Span,
     pub facet: Facet,
     /// `None` for a test that no pattern stands for.
@@ -48,7 +48,7 @@ pub struct Need {
     pub is_alternative: bool,
 }
 
-impl Need {
+impl Criterion {
     pub fn new(span: Span, facet: Facet, pattern: Option<Pattern>) -> Self {
         Self { span, facet, pattern, negated: false, is_alternative: false }
     }
@@ -63,14 +63,14 @@ impl Need {
 
     pub(super) fn of_condition<V: Variable>(condition: &Condition<V>) -> Self {
         let facet = if let [Part::Variable(only)] = condition.input.parts() { only.facet() } else { Facet::Other };
-        let need = match &condition.test {
+        let criterion = match &condition.test {
             Test::Matches(pattern) => Self::new(condition.span, facet, Some(pattern.clone())),
             Test::Compare(Relation::Equal, _, operand) if let Some(text) = operand.as_constant() => {
                 Self::of_text(condition.span, facet, ["^", "$"], text)
             }
             _ => Self::new(condition.span, Facet::Other, None),
         };
-        Self { negated: condition.negated, ..need }
+        Self { negated: condition.negated, ..criterion }
     }
 }
 
@@ -78,8 +78,8 @@ impl Need {
 pub struct Outline {
     pub span: Span,
     /// `None` matches everything.
-    pub matcher: Option<Need>,
-    pub conditions: Vec<Need>,
+    pub matcher: Option<Criterion>,
+    pub conditions: Vec<Criterion>,
     /// Stands for all that it needs beside its matcher, if there is anything. Equal guards hold for the same requests.
     pub guard: Option<u64>,
     /// Once it has applied, the list is not read further.
@@ -92,17 +92,17 @@ pub struct Outline {
 
 impl Outline {
     /// For an entry of a list in which the first that fits is taken.
-    pub fn choice(span: Span, matcher: Option<Need>) -> Self {
+    pub fn choice(span: Span, matcher: Option<Criterion>) -> Self {
         Self { span, matcher, is_final: true, ..Self::default() }
     }
 
     /// `meaning` must print the same only for conditions that mean the same.
-    pub fn guarded(self, conditions: Vec<Need>, meaning: impl Debug) -> Self {
+    pub fn guarded(self, conditions: Vec<Criterion>, meaning: impl Debug) -> Self {
         let hash = || foldhash::quality::FixedState::default().hash_one(format!("{meaning:?}"));
         Self { guard: (!conditions.is_empty()).then(hash), conditions, ..self }
     }
 
-    pub fn needs(&self) -> impl Iterator<Item = &Need> + Clone {
+    pub fn criteria(&self) -> impl Iterator<Item = &Criterion> + Clone {
         self.matcher.iter().chain(&self.conditions)
     }
 }
@@ -116,7 +116,7 @@ pub struct ListOutline {
 
 /// The rules written near `span` are for this host and below this path. Either may be empty.
 #[derive(Clone, Debug)]
-pub struct Landmark {
+pub struct Mount {
     pub span: Span,
     pub host: String,
     pub path: String,
@@ -125,13 +125,13 @@ pub struct Landmark {
 #[derive(Debug, Default)]
 pub struct Outlines {
     pub lists: Vec<ListOutline>,
-    pub landmarks: Vec<Landmark>,
+    pub mounts: Vec<Mount>,
 }
 
 impl Outlines {
     pub fn add(&mut self, rules: impl Iterator<Item = Outline>, index: Option<&Index>) {
         let mut rules: Vec<_> = rules.collect();
-        for &place in index.map_or(&[][..], Index::unfiled) {
+        for &place in index.map_or(&[][..], Index::unindexed) {
             rules[place as usize].is_always_tried = true;
         }
         self.lists.push(ListOutline { rules, folder: String::new() });
@@ -142,6 +142,8 @@ impl Outlines {
         let Some(list) = self.lists.last_mut() else { return };
         list.folder = String::from_utf8_lossy(folder).into();
         let matchers = list.rules.iter_mut().filter_map(|rule| rule.matcher.as_mut());
-        matchers.filter(|need| need.facet == Facet::Path).for_each(|need| need.facet = seen.clone());
+        matchers
+            .filter(|criterion| criterion.facet == Facet::Path)
+            .for_each(|criterion| criterion.facet = seen.clone());
     }
 }

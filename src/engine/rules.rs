@@ -4,8 +4,8 @@
 use std::mem::{swap, take};
 
 use super::budget::Budget;
-use super::load::Sources;
-use super::{Decision, Fault, Outcome, Responded, RuleSet, Scratch, Span, Step, Trace, UpstreamPolicy};
+use super::load::{Fallback, Sources};
+use super::{Decision, Deployment, Fault, Outcome, Responded, RuleSet, Scratch, Span, Step, Trace, UpstreamPolicy};
 use crate::http::escape::{Escaper, breaks_line};
 use crate::http::headers::is_token;
 use crate::http::{Body, MAX_HEAD, Request, Response};
@@ -18,6 +18,9 @@ pub struct Rules {
     pub sources: Sources,
     /// Every rule, in file order.
     pub spans: Vec<Span>,
+    pub deployment: Deployment,
+    /// What is left to the old server, in the order of the spans.
+    pub fallbacks: Vec<Fallback>,
 }
 
 impl Rules {
@@ -30,19 +33,88 @@ impl Rules {
     ) {
         decision.reset();
         decision.applied.clear();
-        // `OPTIONS *` is about the server, and has no path for a rule to match.
-        let Some(set) = self.set.as_ref().filter(|_| request.path() != b"*") else { return };
-        let decided = with_ledger(decision, scratch, |decision, scratch| {
-            set.decide(request, decision, scratch, trace.as_deref_mut())
+        let decided = match &self.set {
+            // `OPTIONS *` is about the server, and has no path for a rule to match.
+            Some(set) if request.path() != b"*" => with_ledger(decision, scratch, |decision, scratch| {
+                set.decide(request, decision, scratch, trace.as_deref_mut())
+            }),
+            _ => Ok(()),
+        };
+        self.conclude(decided, request, decision, scratch, trace);
+    }
+
+    /// Turns a decision whose file, script or upstream failed with `status` into one for the error page.
+    /// It may be called once. If that page fails too, the client gets the stock error for the first status.
+    pub fn recover(
+        &self,
+        request: &Request,
+        status: u16,
+        decision: &mut Decision,
+        scratch: &mut Scratch,
+        mut trace: Option<&mut Trace>,
+    ) {
+        decision.refuse(status);
+        let Some(set) = self.editor(decision) else { return };
+        let recovered = with_ledger(decision, scratch, |decision, scratch| {
+            set.recover(request, status, decision, scratch, trace.as_deref_mut())
         });
-        if let Err(fault) = decided.and_then(|()| self.vet(request, decision)) {
-            decision.refuse(fault.status);
-            record_fault(fault, decision, trace);
-        } else if decision.outcome == Outcome::Answer && decision.edits_response {
+        // The request may have taken effect, and its body is gone, so it can be sent nowhere else.
+        let is_local = matches!(decision.outcome, Outcome::Answer | Outcome::File | Outcome::Script);
+        if recovered.and_then(|()| self.vet(request, decision)).is_err() || !is_local {
+            decision.refuse(status);
+        }
+        self.edit_answer(request, decision, scratch, trace);
+    }
+
+    /// The name under which a request that falls back is counted.
+    pub fn fallback_cause(&self, fault: &Fault) -> &str {
+        let listed = fault.span.and_then(|span| self.fallbacks.binary_search_by_key(&span, |it| it.span).ok());
+        listed.map_or(fault.cause, |place| &self.fallbacks[place].cause)
+    }
+
+    #[inline]
+    fn conclude(
+        &self,
+        decided: Result<(), Fault>,
+        request: &Request,
+        decision: &mut Decision,
+        scratch: &mut Scratch,
+        trace: Option<&mut Trace>,
+    ) {
+        match decided.and_then(|()| self.vet(request, decision)) {
+            Ok(()) => self.edit_answer(request, decision, scratch, trace),
+            Err(fault) if fault.falls_back && self.deployment.has_fallback() => {
+                decision.fall_back(fault);
+                if let Some(trace) = trace {
+                    trace.push(Step::note(fault.span, format!("the request goes to the old server: {}", fault.cause)));
+                }
+            }
+            Err(fault) => {
+                decision.refuse(fault.status);
+                record_fault(fault, decision, trace);
+            }
+        }
+    }
+
+    #[inline]
+    fn edit_answer(
+        &self,
+        request: &Request,
+        decision: &mut Decision,
+        scratch: &mut Scratch,
+        trace: Option<&mut Trace>,
+    ) {
+        if decision.outcome == Outcome::Answer && decision.edits_response {
             let mut answer = take(&mut decision.response);
             self.respond(request, decision, &mut answer, scratch, trace);
             decision.response = answer;
         }
+    }
+
+    /// The rule set, if it wants to see this decision's response.
+    #[inline]
+    fn editor(&self, decision: &Decision) -> Option<&dyn RuleSet> {
+        if decision.edits_response { self.set.as_deref() } else { None }
     }
 
     /// Applies the rules' edits to the upstream's response, which they may replace.
@@ -55,7 +127,7 @@ impl Rules {
         scratch: &mut Scratch,
         mut trace: Option<&mut Trace>,
     ) -> Responded {
-        let Some(set) = self.set.as_ref().filter(|_| decision.edits_response) else { return Responded::Done };
+        let Some(set) = self.editor(decision) else { return Responded::Done };
         if let Some(trace) = &mut trace {
             trace.response_start.get_or_insert(trace.steps.len());
         }
@@ -64,6 +136,7 @@ impl Rules {
         });
         let fault = match responded {
             Ok(Responded::NeedsBody) if response.body == Body::Unread => return Responded::NeedsBody,
+            Ok(Responded::Failed(status)) => return Responded::Failed(status),
             Ok(_) if (200..1000).contains(&response.status) || response.body == Body::Unread => return Responded::Done,
             Ok(_) => NOT_FINAL,
             Err(fault) => fault,
@@ -75,18 +148,22 @@ impl Rules {
 
     /// Whatever a dialect built from request text, what is sent must be one well-formed message to a permitted place.
     fn vet(&self, request: &Request, decision: &mut Decision) -> Result<(), Fault> {
+        if decision.outcome == Outcome::Forward && decision.upstream().is_none() && self.deployment.is_in_front() {
+            return Err(NOT_ANSWERED);
+        }
         match decision.outcome {
             Outcome::Forward => {}
             Outcome::Answer if !(200..1000).contains(&decision.response.status) => return Err(NOT_FINAL),
             Outcome::NeedsBody if request.body.is_some() => {
                 return Err(Fault::new(500, "the rules asked for the body twice"));
             }
-            _ => return Ok(()),
+            _ => return decision.check_waived_guard(),
         }
         if !decision.method.is_empty() && (!is_token(&decision.method) || decision.method == b"CONNECT") {
             return Err(Fault::new(400, "a rule set a method that cannot be forwarded"));
         }
         vet_target(request, &mut decision.target)?;
+        decision.check_waived_guard()?;
         decision.upstream().map_or(Ok(()), |upstream| self.policy.check(upstream))
     }
 }
@@ -108,6 +185,7 @@ pub(super) fn vet_target(request: &Request, target: &mut Vec<u8>) -> Result<(), 
     Ok(())
 }
 
+const NOT_ANSWERED: Fault = Fault::cannot_run("no rule answers, and there is no --upstream");
 const NOT_FINAL: Fault = Fault::new(500, "a rule answered with a status that cannot end an exchange");
 
 /// Runs `act` with a fresh time budget, adding the rules that apply to those of `decision`.

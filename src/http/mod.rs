@@ -14,7 +14,7 @@ pub use arrival::{Arrival, TlsFacts, TrustedProxies};
 pub use framing::Framing;
 pub use headers::{Headers, Role};
 pub use request::{Request, Version};
-pub use response::{Body, Response};
+pub use response::{Body, Codings, Response};
 
 /// The longest request target that a client may send.
 pub const MAX_TARGET: usize = 16 * 1024;

@@ -15,6 +15,13 @@ pub enum Body {
     Held,
 }
 
+/// The content codings that the rules allow for a file or a script's output.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Codings {
+    pub gzip: bool,
+    pub brotli: bool,
+}
+
 #[derive(Debug, Default)]
 pub struct Response {
     pub status: u16,
@@ -23,6 +30,7 @@ pub struct Response {
     pub headers: Headers,
     pub body: Body,
     pub content: Vec<u8>,
+    pub codings: Codings,
 }
 
 /// What an upstream's head says of its connection.
@@ -47,6 +55,7 @@ impl Response {
         self.headers.clear();
         self.content.clear();
         self.body = Body::Held;
+        self.codings = Codings::default();
         self
     }
 
@@ -80,6 +89,7 @@ impl Response {
         self.headers.drop_connection_named();
         self.content.clear();
         self.body = Body::Unread;
+        self.codings = Codings::default();
         let framing =
             Framing::declared(&self.headers).map_err(|_| "the response's framing is malformed or ambiguous")?;
         let persistent = parsed.version == Some(1)

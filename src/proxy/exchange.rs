@@ -85,7 +85,10 @@ impl<'a, C: Client> Exchange<'a, C> {
             let Parts { request, decision, response, .. } = &mut *self.parts;
             site.rules.decide(request, decision, &mut self.worker.scratch.borrow_mut(), None);
             match decision.outcome {
-                Outcome::Forward => return self.forward(site).await,
+                Outcome::Forward | Outcome::Fallback => return self.forward(site).await,
+                Outcome::File | Outcome::Script => {
+                    return Err(Failure::upstream(501, "files and scripts are not served"));
+                }
                 Outcome::NeedsBody => self.hold_request_body().await?,
                 Outcome::Abort => return Err(Failure::client(ABORTED, "a rule closed the connection")),
                 Outcome::Answer => {

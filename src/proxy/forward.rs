@@ -26,8 +26,12 @@ impl<'a, C: Client> Exchange<'a, C> {
     pub async fn forward(&mut self, site: &'a Site) -> Result<(), Failure> {
         let (worker, generation) = (self.worker, self.generation);
         let (mut tried, mut may_reuse) = (Tried::default(), true);
+        let pool = match self.parts.decision.outcome {
+            Outcome::Fallback => site.fallback.for_scheme(self.parts.request.arrival.https),
+            _ => site.pool,
+        };
         loop {
-            let destination = match (self.parts.decision.upstream(), site.pool) {
+            let destination = match (self.parts.decision.upstream(), pool) {
                 (Some(named), _) => worker.peers.named(named, &site.rules.policy, &generation.plan.trust)?,
                 (None, Some(pool)) if generation.plan.pools[pool].members.is_empty() => {
                     return Box::pin(self.echo(site)).await;
@@ -80,7 +84,7 @@ impl<'a, C: Client> Exchange<'a, C> {
     fn can_be_sent_again(&self) -> bool {
         let Parts { request, decision, .. } = &*self.parts;
         // Deciding again may have come out differently, if the rules depend on the time or on files.
-        decision.outcome == Outcome::Forward
+        matches!(decision.outcome, Outcome::Forward | Outcome::Fallback)
             && matches!(decision.method(request), b"GET" | b"HEAD" | b"OPTIONS" | b"TRACE" | b"PUT" | b"DELETE")
             && (request.framing.is_empty() || request.body.is_some())
     }

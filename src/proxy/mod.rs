@@ -26,7 +26,7 @@ mod worker;
 mod workers;
 
 pub use self::accept::{Listener, Protocols};
-pub use self::plan::{Limits, Plan, Site};
+pub use self::plan::{FallbackPools, Limits, Plan, Site};
 pub use self::proxy_protocol::parse as parse_proxy_header;
 pub use self::sites::SiteTable;
 pub use self::workers::{Snapshot, WorkerOptions, Workers};

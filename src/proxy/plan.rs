@@ -7,7 +7,7 @@ use std::time::Duration;
 use super::SiteTable;
 use super::tls::Trust;
 use super::upstream::{Member, Pool};
-use crate::engine::Rules;
+use crate::engine::{FastCgiAddress, Rules};
 use crate::http::TrustedProxies;
 
 /// Immutable, and shared by all workers. A request keeps the plan that it began with.
@@ -54,6 +54,22 @@ pub struct Site {
     pub rules: Rules,
     /// The default upstream, by its place in `Plan::pools`.
     pub pool: Option<usize>,
+    pub fastcgi: Vec<FastCgiAddress>,
+    pub fallback: FallbackPools,
+}
+
+/// The old server, by places in `Plan::pools`.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct FallbackPools {
+    pub http: Option<usize>,
+    pub https: Option<usize>,
+}
+
+impl FallbackPools {
+    /// The one of the request's own scheme, or else the only one.
+    pub fn for_scheme(self, https: bool) -> Option<usize> {
+        if https { self.https.or(self.http) } else { self.http.or(self.https) }
+    }
 }
 
 #[derive(Clone, Copy, Debug)]

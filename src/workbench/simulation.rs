@@ -84,8 +84,12 @@ impl Simulator {
         self.decide(rules, request, body, trace.as_deref_mut());
         let deciding_rule = self.decision.applied.last().copied();
         let (forwarded, response) = match self.decision.outcome {
-            Outcome::Forward => (Some(self.forwarded(request)), Some(self.relayed(rules, request, reply, trace))),
-            Outcome::Answer => (None, Some(std::mem::take(&mut self.decision.response))),
+            Outcome::Forward | Outcome::Fallback => {
+                (Some(self.forwarded(request)), Some(self.relayed(rules, request, reply, trace)))
+            }
+            Outcome::Answer | Outcome::File | Outcome::Script => {
+                (None, Some(std::mem::take(&mut self.decision.response)))
+            }
             Outcome::Abort | Outcome::NeedsBody => (None, None),
         };
         Exchange { forwarded, response, deciding_rule }

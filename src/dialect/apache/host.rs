@@ -15,7 +15,7 @@ use super::read::syntax::{Directive, keyword};
 use super::select::{Matcher, Selector};
 use super::url::cleaned;
 use crate::engine::index::Candidates;
-use crate::engine::outline::Landmark;
+use crate::engine::outline::Mount;
 use crate::engine::{Evaluator, Fault, Loader, Map, Span, Tracer};
 use crate::http::url::{AbsoluteUrl, Authority, default_port};
 use crate::http::{Request, parse_digits};
@@ -108,8 +108,8 @@ impl HostDraft {
         !self.ports.is_empty()
     }
 
-    pub fn landmark(&self, span: Span) -> Option<Landmark> {
-        Some(Landmark { span, host: String::from_utf8_lossy(&self.name.as_ref()?.host).into(), path: String::new() })
+    pub fn mount(&self, span: Span) -> Option<Mount> {
+        Some(Mount { span, host: String::from_utf8_lossy(&self.name.as_ref()?.host).into(), path: String::new() })
     }
 
     pub fn set_root(&mut self, path: &Path, span: Option<Span>) -> &[u8] {

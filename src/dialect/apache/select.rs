@@ -4,8 +4,8 @@
 
 use super::glob::Glob;
 use super::url::merge_slashes;
-use crate::engine::index::{Candidates, Filing, Index, Literal};
-use crate::engine::outline::{Facet, Need, Outline, Outlines};
+use crate::engine::index::{Candidates, Index, KeySet, Literal};
+use crate::engine::outline::{Criterion, Facet, Outline, Outlines};
 use crate::engine::{Evaluator, Fault, Loader, Origin, Pattern, Span, Tracer};
 use crate::http::{assign, strip_prefix_ignoring_case};
 
@@ -23,7 +23,7 @@ pub enum Matcher {
 }
 
 impl Matcher {
-    fn filings(&self) -> Vec<Filing> {
+    fn key_sets(&self) -> Vec<KeySet> {
         let each = |literals: Vec<Literal>| literals.into_iter().map(|literal| vec![literal]).collect();
         let requirements: Vec<Vec<Literal>> = match self {
             Self::Whole(text) => vec![vec![Literal::whole(text)]],
@@ -37,12 +37,12 @@ impl Matcher {
         requirements.into_iter().map(|any_of| any_of.into_iter().map(|literal| (0, literal)).collect()).collect()
     }
 
-    fn need(&self, span: Span) -> Need {
+    fn need(&self, span: Span) -> Criterion {
         match self {
-            Self::Segments(text) if text.ends_with(b"/") => Need::of_text(span, Facet::Path, ["^", ".*"], text),
-            Self::Segments(text) => Need::of_text(span, Facet::Path, ["^", "(/.*)?$"], text),
-            Self::Regex(pattern) => Need::new(span, Facet::Path, Some(pattern.clone())),
-            _ => Need::new(span, Facet::Other, None),
+            Self::Segments(text) if text.ends_with(b"/") => Criterion::of_text(span, Facet::Path, ["^", ".*"], text),
+            Self::Segments(text) => Criterion::of_text(span, Facet::Path, ["^", "(/.*)?$"], text),
+            Self::Regex(pattern) => Criterion::new(span, Facet::Path, Some(pattern.clone())),
+            _ => Criterion::new(span, Facet::Other, None),
         }
     }
 
@@ -106,8 +106,8 @@ impl<A> Selector<A> {
         if entries.is_empty() {
             return Self(None);
         }
-        let filings = |matcher: &Matcher| if loader.options.without_index { Vec::new() } else { matcher.filings() };
-        let filed: Vec<_> = (0..).zip(&entries).map(|(place, entry)| (place, filings(&entry.0))).collect();
+        let key_sets = |matcher: &Matcher| if loader.options.without_index { Vec::new() } else { matcher.key_sets() };
+        let filed: Vec<_> = (0..).zip(&entries).map(|(place, entry)| (place, key_sets(&entry.0))).collect();
         Self(Some(Box::new((entries, Index::new(&filed)))))
     }
 

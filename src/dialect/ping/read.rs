@@ -10,7 +10,7 @@ use super::location::server_of;
 use super::{BaseUri, Behaviour, Branch, Object, Use};
 use crate::dialect::common::document::{self, Node, Value as Json};
 use crate::dialect::common::upstream::warn_of_client_host;
-use crate::engine::index::Filing;
+use crate::engine::index::KeySet;
 use crate::engine::outline::Outline;
 use crate::engine::{Choices, Loader, Scratch, Span};
 
@@ -18,7 +18,7 @@ pub const MAX_DEPTH: usize = 64;
 const PREDEFINED: [&str; 3] = ["ClientHandler", "ReverseProxyHandler", "ForgeRockClientHandler"];
 
 /// A route or a binding, as `Choices` takes it.
-type FiledBranch = (Span, Branch, Vec<Filing>);
+type FiledBranch = (Span, Branch, Vec<KeySet>);
 
 /// What one file declares. Its routes inherit that.
 #[derive(Default)]
@@ -161,8 +161,8 @@ impl Reader<'_, '_> {
         let written = node.get("condition").present();
         let condition = written.and_then(|written| self.condition(written, scope));
         let target = self.target(node, what, scope)?;
-        let filings = condition.as_ref().map_or(Vec::new(), |it| self.subjects.filings(it, &self.constants));
-        Some((written.unwrap_or(node.get("handler")).span, Branch { condition, target }, filings))
+        let key_sets = condition.as_ref().map_or(Vec::new(), |it| self.subjects.key_sets(it, &self.constants));
+        Some((written.unwrap_or(node.get("handler")).span, Branch { condition, target }, key_sets))
     }
 
     fn condition(&mut self, node: &Node, scope: &Rc<Scope>) -> Option<Expr> {

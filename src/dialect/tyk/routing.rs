@@ -3,8 +3,8 @@
 use super::Api;
 use super::driver::{Run, Stop};
 use super::url::PATH;
-use crate::engine::index::{ByteMap, Filing, Literal};
-use crate::engine::{Evaluator, Fault, Pattern, Span, Step, Tracer, filings_of};
+use crate::engine::index::{ByteMap, KeySet, Literal};
+use crate::engine::{Evaluator, Fault, Pattern, Span, Step, Tracer, key_sets_of};
 use crate::http::assign;
 use crate::http::url::{DotRules, resolve_dots};
 
@@ -37,7 +37,7 @@ impl Address {
         (!self.domain.written.is_empty(), self.listen_path.written.len() - parameters)
     }
 
-    pub fn filings(&self) -> Vec<Filing> {
+    pub fn key_sets(&self) -> Vec<KeySet> {
         let Self { domain, listen_path, .. } = self;
         let fixed_start = listen_path.written.split('{').next().unwrap_or_default();
         let (subject, host) = match domain.pattern {
@@ -45,10 +45,10 @@ impl Address {
             _ => (PATH_ONLY, ""),
         };
         let bytes = [host, fixed_start].concat().to_ascii_lowercase().into();
-        let mut filings = vec![vec![(subject, Literal { bytes, at_start: true, at_end: false })]];
-        filings.extend(domain.pattern.iter().flat_map(|pattern| filings_of(pattern, &[HOST])));
-        filings.extend(listen_path.pattern.iter().flat_map(|pattern| filings_of(pattern, &[PATH_ONLY])));
-        filings
+        let mut key_sets = vec![vec![(subject, Literal { bytes, at_start: true, at_end: false })]];
+        key_sets.extend(domain.pattern.iter().flat_map(|pattern| key_sets_of(pattern, &[HOST])));
+        key_sets.extend(listen_path.pattern.iter().flat_map(|pattern| key_sets_of(pattern, &[PATH_ONLY])));
+        key_sets
     }
 
     /// The length of the listen path at the start of a decoded path, if it is there.

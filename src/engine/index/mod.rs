@@ -55,7 +55,7 @@ impl Literal {
 pub type Requirement = Vec<Literal>;
 
 /// One way to file an entry: literals, each with the number of the subject that it is looked for in.
-pub type Filing = Vec<(usize, Literal)>;
+pub type KeySet = Vec<(usize, Literal)>;
 
 /// A run of `Index::entries`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -68,7 +68,7 @@ struct Run {
 pub struct Index {
     /// The entries filed under each literal, one ascending run after another.
     entries: Vec<u32>,
-    unfiled: Run,
+    unindexed: Run,
     /// Each with its number.
     subjects: Vec<(usize, Arc<SubjectIndex>)>,
 }
@@ -93,23 +93,24 @@ pub struct Candidates {
 impl Index {
     /// Takes, in ascending order, each entry with the ways in which it may be filed.
     /// One with no way is a candidate for every look-up.
-    pub fn new(entries: &[(u32, Vec<Filing>)]) -> Self {
+    pub fn new(entries: &[(u32, Vec<KeySet>)]) -> Self {
         let mut offers: HashMap<&(usize, Literal), u32> = HashMap::default();
-        for key in entries.iter().flat_map(|(_, filings)| filings).flatten() {
+        for key in entries.iter().flat_map(|(_, key_sets)| key_sets).flatten() {
             *offers.entry(key).or_default() += 1;
         }
         // A literal that many entries share is both likelier to be hit and dearer when it is, however long it is.
-        let cost =
-            |filing: &Filing| filing.iter().map(|key| f64::from(offers[key]).powi(2) * key.1.likelihood()).sum::<f64>();
+        let cost = |key_set: &KeySet| {
+            key_set.iter().map(|key| f64::from(offers[key]).powi(2) * key.1.likelihood()).sum::<f64>()
+        };
         let mut index = Self::default();
         let mut filed = Vec::new();
-        for (entry, filings) in entries {
-            match filings.iter().map(|filing| (cost(filing), filing)).min_by(|a, b| a.0.total_cmp(&b.0)) {
-                Some((_, filing)) => filed.extend(filing.iter().map(|key| (key, *entry))),
+        for (entry, key_sets) in entries {
+            match key_sets.iter().map(|key_set| (cost(key_set), key_set)).min_by(|a, b| a.0.total_cmp(&b.0)) {
+                Some((_, key_set)) => filed.extend(key_set.iter().map(|key| (key, *entry))),
                 None => index.entries.push(*entry),
             }
         }
-        index.unfiled = Run { start: 0, end: index.entries.len() as u32 };
+        index.unindexed = Run { start: 0, end: index.entries.len() as u32 };
         filed.sort_unstable();
         filed.dedup();
         let mut last: &[(&(usize, Literal), u32)] = &[];
@@ -131,8 +132,8 @@ impl Index {
     }
 
     /// The entries that no look-up can skip.
-    pub fn unfiled(&self) -> &[u32] {
-        self.run(self.unfiled)
+    pub fn unindexed(&self) -> &[u32] {
+        self.run(self.unindexed)
     }
 
     fn run(&self, run: Run) -> &[u32] {
@@ -148,7 +149,7 @@ impl Index {
     #[inline]
     pub fn begin(&self, first: u32, candidates: &mut Candidates) {
         candidates.queue.clear();
-        self.enqueue(self.unfiled, first, &mut candidates.queue);
+        self.enqueue(self.unindexed, first, &mut candidates.queue);
     }
 
     /// Adds the entries that `text`, the `place`th of `subjects`, calls for.
@@ -235,14 +236,14 @@ impl SubjectIndex {
 mod tests {
     use super::*;
 
-    fn filing(written: &str) -> Filing {
+    fn key_set(written: &str) -> KeySet {
         let bytes = written.trim_matches(['^', '$']).into();
         vec![(0, Literal { bytes, at_start: written.starts_with('^'), at_end: written.ends_with('$') })]
     }
 
     fn candidates(entries: &[&[&str]], text: &str) -> Vec<u32> {
         let entries: Vec<_> =
-            (0..).zip(entries).map(|(at, ways)| (at, ways.iter().copied().map(filing).collect())).collect();
+            (0..).zip(entries).map(|(at, ways)| (at, ways.iter().copied().map(key_set).collect())).collect();
         let (index, mut state) = (Index::new(&entries), Candidates::default());
         index.begin(0, &mut state);
         index.probe(0, text.as_bytes(), 0, &mut state);

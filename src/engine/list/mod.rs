@@ -1,6 +1,6 @@
 //! Rules that are tried in order, and the walk that skips those that cannot match.
 
-mod filing;
+mod keys;
 mod outline;
 
 use std::mem::swap;
@@ -52,7 +52,7 @@ pub struct Rule<V: Variable, A> {
 pub struct RuleList<V: Variable, A> {
     rules: Vec<Rule<V, A>>,
     /// `None` for the plain evaluator.
-    index: Option<filing::Indexed<V>>,
+    index: Option<keys::Indexed<V>>,
 }
 
 impl<V: Variable, A> Default for RuleList<V, A> {
@@ -65,7 +65,7 @@ impl<V: Variable, A> RuleList<V, A> {
     pub fn new(mut rules: Vec<Rule<V, A>>, loader: &mut Loader) -> Self {
         rules.shrink_to_fit();
         loader.report.rules.extend(rules.iter().map(|rule| rule.span));
-        let index = (!loader.options.without_index && !rules.is_empty()).then(|| filing::index(&rules, loader));
+        let index = (!loader.options.without_index && !rules.is_empty()).then(|| keys::index(&rules, loader));
         loader.outline(|all| all.add(outline::outlines(&rules), index.as_deref().map(|(index, _)| index)));
         Self { rules, index }
     }

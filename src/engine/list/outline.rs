@@ -1,7 +1,7 @@
 //! The outlines of a list's rules.
 
 use super::{Rule, Then, continues_chain};
-use crate::engine::outline::{Need, Outline};
+use crate::engine::outline::{Criterion, Outline};
 use crate::engine::{Test, Variable};
 
 pub fn outlines<V: Variable, A>(rules: &[Rule<V, A>]) -> impl Iterator<Item = Outline> {
@@ -11,13 +11,13 @@ pub fn outlines<V: Variable, A>(rules: &[Rule<V, A>]) -> impl Iterator<Item = Ou
         if let Then::Skip(count) = rule.flow.then {
             skipped_until = skipped_until.max(place + 1 + count as usize);
         }
-        let matcher = rule.matcher.as_ref().map(|matcher| Need {
+        let matcher = rule.matcher.as_ref().map(|matcher| Criterion {
             negated: matcher.negated,
-            ..Need::new(rule.span, matcher.subject.facet(), Some(matcher.pattern.clone()))
+            ..Criterion::new(rule.span, matcher.subject.facet(), Some(matcher.pattern.clone()))
         });
         let members = rule.conditions.groups().flat_map(|group| group.iter().enumerate());
         let conditions =
-            members.map(|(place, member)| Need { is_alternative: place > 0, ..Need::of_condition(member) });
+            members.map(|(place, member)| Criterion { is_alternative: place > 0, ..Criterion::of_condition(member) });
         let meaning = rule.conditions.list.iter().map(|it| {
             let options = if let Test::Matches(pattern) = &it.test { Some(pattern.options()) } else { None };
             // The same reference to a group means something else under another pattern.

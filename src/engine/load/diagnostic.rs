@@ -20,6 +20,8 @@ pub struct Diagnostic {
     pub span: Option<Span>,
     pub message: String,
     pub help: Option<String>,
+    /// The unsupported feature that an error is about.
+    pub feature: Option<String>,
 }
 
 /// The known word that `word` is most likely a misspelling of.
@@ -90,8 +92,14 @@ mod tests {
         let mut sources = Sources::default();
         let source = sources.add("site.conf".as_ref(), decode(b"one\r\ntwo RewriteRul x\r\n".to_vec()).unwrap());
         let span = Some(source.span_of(&source.text()[9..19]));
-        let mut diagnostic =
-            Diagnostic { severity: Severity::Error, name: None, span, message: "unknown".into(), help: None };
+        let mut diagnostic = Diagnostic {
+            severity: Severity::Error,
+            name: None,
+            span,
+            message: "unknown".into(),
+            help: None,
+            feature: None,
+        };
         let shown = diagnostic.suggest("RewriteRul", ["RewriteCond", "RewriteRule"]).render(&sources, false);
         for part in ["site.conf:2:5", "2 | two RewriteRul x\n  |     ^^^^^^^^^^\n", "help: did you mean `RewriteRule`?"]
         {

@@ -5,6 +5,7 @@
 mod decode;
 mod diagnostic;
 mod printable;
+mod scopes;
 mod source;
 
 use std::any::{Any, TypeId};
@@ -18,10 +19,11 @@ use foldhash::HashMap;
 pub use self::decode::{Decoded, Encoding, decode, evident_encoding, read_file};
 pub use self::diagnostic::{Diagnostic, Severity};
 pub use self::printable::{is_unprintable, printable};
+pub use self::scopes::{Fallback, OpenScope};
 pub use self::source::{Source, Sources, Span};
 use super::outline::Outlines;
 use super::pattern::PatternError;
-use super::{Pattern, PatternOptions};
+use super::{Deployment, Gap, Pattern, PatternOptions};
 
 /// The settings that change what rule files mean or whether they load.
 #[derive(Clone, Debug, Default)]
@@ -32,6 +34,7 @@ pub struct LoadOptions {
     pub sessions: Option<PathBuf>,
     pub allow_unsupported: Vec<String>,
     pub keep_going: bool,
+    pub deployment: Deployment,
     /// Try every rule in order. This is the plain evaluator that tests hold the index equal to.
     pub without_index: bool,
     /// Fill in `Report::outlines`.
@@ -45,6 +48,8 @@ pub struct Report {
     /// Every file that was asked for, whether or not it could be read.
     pub files: Vec<PathBuf>,
     pub diagnostics: Vec<Diagnostic>,
+    /// What `--fallback` leaves to the old server.
+    pub fallbacks: Vec<Fallback>,
     /// Every rule, by the span under which `Decision::applied` lists it.
     pub rules: Vec<Span>,
     /// How often each directive occurred that is the upstream's business.
@@ -73,11 +78,19 @@ pub struct Loader<'a> {
     patterns: HashMap<(Box<[u8]>, PatternOptions), Pattern>,
     /// For `share`: a map for each pair of types.
     shared: HashMap<TypeId, Box<dyn Any>>,
+    /// The waived features that no scope has taken yet.
+    waivers: Vec<Gap>,
 }
 
 impl<'a> Loader<'a> {
     pub fn new(options: &'a LoadOptions) -> Self {
-        Self { options, report: Report::default(), patterns: HashMap::default(), shared: HashMap::default() }
+        Self {
+            options,
+            report: Report::default(),
+            patterns: HashMap::default(),
+            shared: HashMap::default(),
+            waivers: Vec::new(),
+        }
     }
 
     /// `path` as the process can open it.
@@ -153,19 +166,6 @@ impl<'a> Loader<'a> {
         self.push(Severity::Warning, Some(name), span.into(), message.into())
     }
 
-    /// Refuses a feature that rerail cannot honour, unless `--allow-unsupported` names it.
-    /// Either way the dialect goes on as if it were not there.
-    pub fn unsupported(&mut self, feature: &str, span: Span, why: &str) {
-        let message = format!("`{feature}` is not supported: {why}");
-        if self.options.allow_unsupported.iter().any(|allowed| allowed.eq_ignore_ascii_case(feature)) {
-            self.warn("unsupported-allowed", span, message).help("it is ignored here, so the upstream must enforce it");
-        } else {
-            self.error(span, message).help(format!(
-                "remove it, or, if the upstream still enforces it, pass `--allow-unsupported {feature}`"
-            ));
-        }
-    }
-
     /// Calls `add` if the linter is to run.
     pub fn outline(&mut self, add: impl FnOnce(&mut Outlines)) {
         if self.options.with_outlines {
@@ -205,7 +205,7 @@ impl<'a> Loader<'a> {
         span: Option<Span>,
         message: String,
     ) -> &mut Diagnostic {
-        self.report.diagnostics.push_mut(Diagnostic { severity, name, span, message, help: None })
+        self.report.diagnostics.push_mut(Diagnostic { severity, name, span, message, help: None, feature: None })
     }
 }
 

@@ -21,6 +21,7 @@ const PER_ADDRESS: Duration = Duration::from_secs(2);
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum UpstreamUrl {
     Echo,
+    Files,
     Tcp { tls: bool, authority: String },
     Unix(PathBuf),
 }
@@ -32,11 +33,14 @@ impl FromStr for UpstreamUrl {
         if text == "echo" {
             return Ok(Self::Echo);
         }
+        if text == "files" {
+            return Ok(Self::Files);
+        }
         if let Some(path) = text.strip_prefix("unix:").filter(|path| !path.is_empty()) {
             return Ok(Self::Unix(path.strip_prefix("//").unwrap_or(path).into()));
         }
         let url = AbsoluteUrl::parse(text.as_bytes()).and_then(|url| Some((url.is_tls()?, url)));
-        let (tls, url) = url.ok_or("expected http://HOST[:PORT], https://HOST[:PORT], unix:PATH or echo")?;
+        let (tls, url) = url.ok_or("expected http://HOST[:PORT], https://HOST[:PORT], unix:PATH, files or echo")?;
         if Authority::parse(url.authority)
             .is_none_or(|authority| authority.host.is_empty() || authority.port == Some(0))
         {
@@ -53,6 +57,7 @@ impl std::fmt::Display for UpstreamUrl {
     fn fmt(&self, formatter: &mut std::fmt::Formatter) -> std::fmt::Result {
         match self {
             Self::Echo => formatter.write_str("echo"),
+            Self::Files => formatter.write_str("files"),
             Self::Tcp { tls, authority } => write!(formatter, "{}://{authority}", crate::http::url::scheme_name(*tls)),
             Self::Unix(path) => write!(formatter, "unix:{}", path.display()),
         }

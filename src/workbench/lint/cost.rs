@@ -6,7 +6,7 @@ use super::Placed;
 use super::findings::Findings;
 use super::probe::Prober;
 use crate::engine::Pattern;
-use crate::engine::outline::{ListOutline, Need, Outline};
+use crate::engine::outline::{Criterion, ListOutline, Outline};
 use crate::engine::pattern::{StepLimit, Style};
 
 /// Up to this many rules that are always tried cost less than the rest of an exchange.
@@ -18,19 +18,21 @@ pub fn check(lists: &[ListOutline], pedantic: bool, prober: &mut Prober, finding
     let mut verdicts = HashMap::default();
     for list in lists {
         check_index(list, pedantic, findings);
-        for (rule, need) in list.rules.iter().flat_map(|rule| rule.needs().map(move |need| (rule, need))) {
-            let Some(pattern) = need.pattern.as_ref().filter(|pattern| pattern.backtracks()) else { continue };
+        for (rule, criterion) in
+            list.rules.iter().flat_map(|rule| rule.criteria().map(move |criterion| (rule, criterion)))
+        {
+            let Some(pattern) = criterion.pattern.as_ref().filter(|pattern| pattern.backtracks()) else { continue };
             let key = (pattern.source(), pattern.options());
             if let Some(text) = verdicts.entry(key).or_insert_with(|| exhausting_text(pattern, prober)) {
                 let message = format!("{} bytes can make this pattern backtrack until its step limit", text.len());
                 let help = format!("such requests get 500; let no two loops take the same text, or note that {LINEAR}");
-                findings.add("runaway-backtracking", need.span, message, &help, || {
-                    let matcher = Some(Need::of_text(need.span, need.facet.clone(), ["", ""], text));
+                findings.add("runaway-backtracking", criterion.span, message, &help, || {
+                    let matcher = Some(Criterion::of_text(criterion.span, criterion.facet.clone(), ["", ""], text));
                     let placed = Placed { list, rule: &Outline { matcher, ..rule.clone() } };
                     prober.find(placed, Style::PLAIN, |it| it.decision().fault.is_some_and(|it| it.status == 500))
                 });
             } else if pedantic {
-                findings.add("needs-backtracking", need.span, "this pattern needs backtracking", LINEAR, || None);
+                findings.add("needs-backtracking", criterion.span, "this pattern needs backtracking", LINEAR, || None);
             }
         }
     }

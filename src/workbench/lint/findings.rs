@@ -79,7 +79,7 @@ impl<'a> Findings<'a> {
             let (name, span, message, help) = (Some(name), Some(span), message.into(), Some(help.into()));
             let keeps_secrets = |text: &String| !self.report.sources.masked().any(|secret| text.contains(secret));
             let example = example().map(|question| arguments(&question)).filter(keeps_secrets);
-            let diagnostic = Diagnostic { severity: Severity::Warning, name, span, message, help };
+            let diagnostic = Diagnostic { severity: Severity::Warning, name, span, message, help, feature: None };
             self.list.push(Finding { diagnostic, example });
         }
     }

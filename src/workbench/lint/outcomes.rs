@@ -172,7 +172,10 @@ fn leads_astray(location: &str, from: &Address) -> bool {
 
 fn takes_free_text(rule: &Outline) -> bool {
     let style = Style { filling: Some(FOREIGN_HOST), takes_optional: true, ..Style::PLAIN };
-    let mut samples = rule.needs().filter(|need| !need.negated).filter_map(|need| need.pattern.as_ref()?.sample(style));
+    let mut samples = rule
+        .criteria()
+        .filter(|criterion| !criterion.negated)
+        .filter_map(|criterion| criterion.pattern.as_ref()?.sample(style));
     rule.matcher.as_ref().is_none_or(|matcher| matcher.negated)
         || samples.any(|sample| memchr::memmem::find(&sample, FOREIGN_HOST.as_bytes()).is_some())
 }

@@ -7,7 +7,7 @@ use foldhash::{HashMap, HashSet};
 
 use super::Placed;
 use crate::engine::load::{Report, Sources};
-use crate::engine::outline::{Facet, Landmark, Need};
+use crate::engine::outline::{Criterion, Facet, Mount};
 use crate::engine::pattern::{PatternCaches, Style};
 use crate::engine::{Decision, Span, Step, Trace};
 use crate::http::escape::{ByteSet, Escaper};
@@ -29,7 +29,7 @@ pub struct Prober<'a> {
     /// The hosts that are known to lead to the site, and the path below which it is.
     hosts: Vec<String>,
     prefix: &'a str,
-    landmarks: Vec<&'a Landmark>,
+    mounts: Vec<&'a Mount>,
     /// Without `www.`.
     named_hosts: HashSet<String>,
     /// The rules about requests, with whether each depends on more than the URL.
@@ -54,10 +54,10 @@ fn on_the_wire(sample: &[u8]) -> String {
     String::from_utf8_lossy(&text).into()
 }
 
-fn sample_of(need: &Need, style: Style) -> Option<Vec<u8>> {
+fn sample_of(criterion: &Criterion, style: Style) -> Option<Vec<u8>> {
     // A client can be lured to any URL, but its other headers are its own.
-    let is_in_url = !matches!(need.facet, Facet::Host | Facet::Method | Facet::Header(_));
-    need.pattern.as_ref()?.sample(Style { filling: style.filling.filter(|_| is_in_url), ..style })
+    let is_in_url = !matches!(criterion.facet, Facet::Host | Facet::Method | Facet::Header(_));
+    criterion.pattern.as_ref()?.sample(Style { filling: style.filling.filter(|_| is_in_url), ..style })
 }
 
 fn without_repeats(mut list: Vec<String>) -> Vec<String> {
@@ -75,18 +75,19 @@ impl<'a> Prober<'a> {
         given_hosts: &[String],
         deadline: Instant,
     ) -> Self {
-        let mut landmarks = Vec::from_iter(&report.outlines.landmarks);
-        landmarks.sort_by_key(|landmark| landmark.span);
+        let mut mounts = Vec::from_iter(&report.outlines.mounts);
+        mounts.sort_by_key(|mount| mount.span);
         let rules = report.outlines.lists.iter().flat_map(|list| &list.rules);
-        let needs = rules.clone().flat_map(|rule| rule.needs());
+        let needs = rules.clone().flat_map(|rule| rule.criteria());
         let tested = needs.clone().filter(|it| it.facet == Facet::Host).filter_map(|it| sample_of(it, Style::PLAIN));
-        let declared = landmarks.iter().map(|landmark| landmark.host.clone()).chain(given_hosts.iter().cloned());
+        let declared = mounts.iter().map(|mount| mount.host.clone()).chain(given_hosts.iter().cloned());
         let named_hosts = tested.map(|host| on_the_wire(&host)).chain(declared).map(|host| bare_host(&host)).collect();
         let request_rules = rules
             .filter(|rule| rule.matcher.as_ref().is_none_or(|matcher| matcher.facet != Facet::Other))
-            .map(|rule| (rule.span, rule.needs().any(|need| matches!(need.facet, Facet::Header(_) | Facet::Other))));
-        let is_proto =
-            |need: &Need| matches!(&need.facet, Facet::Header(it) if it.eq_ignore_ascii_case(FORWARDED_PROTO));
+            .map(|rule| {
+                (rule.span, rule.criteria().any(|criterion| matches!(criterion.facet, Facet::Header(_) | Facet::Other)))
+            });
+        let is_proto = |criterion: &Criterion| matches!(&criterion.facet, Facet::Header(it) if it.eq_ignore_ascii_case(FORWARDED_PROTO));
         let routed = site_hosts.first().filter(|host| *host != "*").map(|host| host.replace('*', "www"));
         Self {
             plan,
@@ -94,7 +95,7 @@ impl<'a> Prober<'a> {
             sources: &report.sources,
             hosts: given_hosts.iter().cloned().chain(routed).collect(),
             prefix,
-            landmarks,
+            mounts,
             named_hosts,
             request_rules: request_rules.collect(),
             reads_forwarded_proto: needs.clone().any(is_proto),
@@ -176,8 +177,8 @@ impl<'a> Prober<'a> {
     }
 
     /// A request that looks right for the rule, and on which the pattern or condition at `need` is tried in vain.
-    pub fn near_miss(&mut self, placed: Placed, need: Span) -> Option<Question> {
-        let is_miss = |step: &Step| matches!(*step, Step::Pattern { span, matched: false, .. } | Step::Condition { span, held: false, .. } if span == need);
+    pub fn near_miss(&mut self, placed: Placed, criterion: Span) -> Option<Question> {
+        let is_miss = |step: &Step| matches!(*step, Step::Pattern { span, matched: false, .. } | Step::Condition { span, held: false, .. } if span == criterion);
         let is_quick = self.request_rules.len() <= MAX_TRACED_RULES;
         self.questions(placed, Style::PLAIN).take_while(|_| is_quick).find(|question| {
             let mut trace = Trace { every_rule: true, ..Trace::default() };
@@ -186,25 +187,25 @@ impl<'a> Prober<'a> {
     }
 
     /// Those on either side of a rule in its file, or else the first of all.
-    fn landmarks_near(&self, span: Span) -> Vec<&'a Landmark> {
-        let after = self.landmarks.partition_point(|landmark| landmark.span <= span);
-        let around = self.landmarks.iter().skip(after.saturating_sub(1)).take(2).copied();
+    fn landmarks_near(&self, span: Span) -> Vec<&'a Mount> {
+        let after = self.mounts.partition_point(|mount| mount.span <= span);
+        let around = self.mounts.iter().skip(after.saturating_sub(1)).take(2).copied();
         let near = Vec::from_iter(around.filter(|it| std::ptr::eq(self.sources.of(it.span), self.sources.of(span))));
-        if near.is_empty() { self.landmarks.iter().take(2).copied().collect() } else { near }
+        if near.is_empty() { self.mounts.iter().take(2).copied().collect() } else { near }
     }
 
     /// Guesses at a request for the rule, the likeliest first.
     fn questions(&self, Placed { list, rule }: Placed, style: Style) -> impl Iterator<Item = Question> + use<> {
         let (mut below_folder, mut targets, mut hosts, mut query) = (None, vec![], vec![], vec![]);
         let (mut method, mut headers) = (None, vec![]);
-        for need in rule.needs().filter(|need| !need.negated && !need.is_alternative) {
-            let Some(sample) = sample_of(need, style) else { continue };
+        for criterion in rule.criteria().filter(|criterion| !criterion.negated && !criterion.is_alternative) {
+            let Some(sample) = sample_of(criterion, style) else { continue };
             let (text, wire) = (String::from_utf8_lossy(&sample), on_the_wire(&sample));
-            match &need.facet {
+            match &criterion.facet {
                 Facet::PathInFolder if style.filling.is_some() => below_folder = Some(format!("/{wire}")),
                 Facet::Path | Facet::PathInFolder | Facet::PathTail | Facet::Target => {
                     let path = if wire.starts_with('/') { wire } else { format!("/{wire}") };
-                    if below_folder.is_none() && rule.matcher.as_ref().is_some_and(|it| std::ptr::eq(it, need)) {
+                    if below_folder.is_none() && rule.matcher.as_ref().is_some_and(|it| std::ptr::eq(it, criterion)) {
                         below_folder = Some(path);
                     } else {
                         targets.push(path);
@@ -222,16 +223,16 @@ impl<'a> Prober<'a> {
                 _ => {}
             }
         }
-        let landmarks = self.landmarks_near(rule.span);
+        let mounts = self.landmarks_near(rule.span);
         let folder = list.folder.trim_end_matches('/');
         let tails = folder.rmatch_indices('/').take(MAX_FOLDER_DEPTH).map(|(at, _)| &folder[at..]);
-        let bases = landmarks.iter().map(|it| it.path.as_str()).chain(["", self.prefix]).chain(tails);
+        let bases = mounts.iter().map(|it| it.path.as_str()).chain(["", self.prefix]).chain(tails);
         let path = below_folder.unwrap_or_else(|| format!("/{}", on_the_wire(style.filling.unwrap_or("a").as_bytes())));
         targets.extend(bases.map(|base| on_the_wire(base.trim_end_matches('/').as_bytes()) + &path));
         for target in targets.iter_mut().filter(|target| !query.is_empty() && !target.contains('?')) {
             *target = format!("{target}?{}", query.join("&"));
         }
-        hosts.extend(self.hosts.iter().chain(landmarks.iter().map(|it| &it.host)).filter(|it| !it.is_empty()).cloned());
+        hosts.extend(self.hosts.iter().chain(mounts.iter().map(|it| &it.host)).filter(|it| !it.is_empty()).cloned());
         hosts.extend([USUAL_HOST.into(), bare_host(USUAL_HOST)]);
         let (targets, hosts) = (without_repeats(targets), without_repeats(hosts));
         (0..2 * hosts.len() * targets.len()).map(move |turn| {

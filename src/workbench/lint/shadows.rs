@@ -6,7 +6,7 @@ use super::Placed;
 use super::findings::Findings;
 use super::probe::Prober;
 use crate::engine::Outcome;
-use crate::engine::outline::{Facet, ListOutline, Need, Outline};
+use crate::engine::outline::{Criterion, Facet, ListOutline, Outline};
 use crate::engine::pattern::{PatternCaches, Style};
 
 /// How many alternatives of a pattern are tried. One with more is never called shadowed.
@@ -51,8 +51,8 @@ fn covers(taker: &Outline, rule: &Outline, caches: &mut PatternCaches) -> bool {
     !subjects.is_empty() && subjects.iter().all(|subject| takes(wide, subject, caches))
 }
 
-fn takes(need: &Need, subject: &[u8], caches: &mut PatternCaches) -> bool {
-    need.pattern.as_ref().is_some_and(|pattern| pattern.is_match(subject, caches) == Ok(!need.negated))
+fn takes(criterion: &Criterion, subject: &[u8], caches: &mut PatternCaches) -> bool {
+    criterion.pattern.as_ref().is_some_and(|pattern| pattern.is_match(subject, caches) == Ok(!criterion.negated))
 }
 
 fn any_paths(facet: &Facet) -> Vec<Vec<u8>> {
@@ -61,8 +61,8 @@ fn any_paths(facet: &Facet) -> Vec<Vec<u8>> {
 }
 
 /// Texts that the need takes, as unlike one another as can be.
-fn subjects(need: &Need, caches: &mut PatternCaches) -> Vec<Vec<u8>> {
-    let Some(pattern) = need.pattern.as_ref().filter(|_| !need.negated) else { return Vec::new() };
+fn subjects(criterion: &Criterion, caches: &mut PatternCaches) -> Vec<Vec<u8>> {
+    let Some(pattern) = criterion.pattern.as_ref().filter(|_| !criterion.negated) else { return Vec::new() };
     let branches = 1 + pattern.source().iter().filter(|&&byte| byte == b'|').count();
     if branches > MAX_BRANCHES {
         return Vec::new();
@@ -73,17 +73,17 @@ fn subjects(need: &Need, caches: &mut PatternCaches) -> Vec<Vec<u8>> {
         let unusual = Style { favourites: "9Z", upper_case: true, takes_optional: true, rounds: 2, ..plain };
         [plain, Style { rounds: 0, ..plain }, Style { favourites: "", ..plain }, every_member, unusual]
     });
-    let mut subjects = any_paths(&need.facet);
-    let padding = if need.facet == Facet::PathInFolder { "z/" } else { "/z/" };
+    let mut subjects = any_paths(&criterion.facet);
+    let padding = if criterion.facet == Facet::PathInFolder { "z/" } else { "/z/" };
     for sample in styles.filter_map(|style| pattern.sample(style)) {
         let around = [("", ""), ("/", ""), (padding, ""), ("", "z"), ("", "/z")];
         subjects.extend(around.map(|(before, after)| [before.as_bytes(), &sample, after.as_bytes()].concat()));
     }
-    let can_occur = |subject: &[u8]| match need.facet {
+    let can_occur = |subject: &[u8]| match criterion.facet {
         Facet::Path | Facet::PathTail => subject.starts_with(b"/"),
         Facet::PathInFolder => !subject.starts_with(b"/"),
         _ => true,
     };
-    subjects.retain(|subject| can_occur(subject) && takes(need, subject, caches));
+    subjects.retain(|subject| can_occur(subject) && takes(criterion, subject, caches));
     subjects
 }

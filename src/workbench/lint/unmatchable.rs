@@ -5,7 +5,7 @@ use super::findings::Findings;
 use super::probe::Prober;
 use crate::engine::Pattern;
 use crate::engine::index::Literal;
-use crate::engine::outline::{Facet, ListOutline, Need, Outline};
+use crate::engine::outline::{Criterion, Facet, ListOutline, Outline};
 use crate::engine::pattern::Style;
 use crate::http::escape::leading_escape;
 
@@ -43,23 +43,27 @@ pub fn check(list: &ListOutline, prober: &mut Prober, findings: &mut Findings) {
 /// `may_see_url` says that an earlier rule could have left a whole URL in place of the path.
 fn check_rule(placed: Placed, may_see_url: bool, prober: &mut Prober, findings: &mut Findings) {
     let rule = placed.rule;
-    for (place, need) in rule.needs().enumerate() {
-        let Some(pattern) = need.pattern.as_ref().filter(|_| !findings.dialect_warned_at(need.span)) else { continue };
+    for (place, criterion) in rule.criteria().enumerate() {
+        let Some(pattern) = criterion.pattern.as_ref().filter(|_| !findings.dialect_warned_at(criterion.span)) else {
+            continue;
+        };
         let is_matcher = place == 0 && rule.matcher.is_some();
         // An earlier rule can make any text of the path.
-        let may_be_fed = is_matcher && (rule.may_be_passed || (!need.negated && prober.reached.contains(&rule.span)));
+        let may_be_fed =
+            is_matcher && (rule.may_be_passed || (!criterion.negated && prober.reached.contains(&rule.span)));
         let mut meant = None;
         let is_certain = |trap: &Trap| !(may_be_fed || (is_matcher && may_see_url && *trap == URL));
-        let trap = evident_trap(&need.facet, pattern).filter(is_certain).or_else(|| {
+        let trap = evident_trap(&criterion.facet, pattern).filter(is_certain).or_else(|| {
             let (trap, rule) = tested_trap(placed, place, may_be_fed, prober)?;
             meant = Some(rule);
             Some(trap)
         });
         if let Some((name, cause, fix)) = trap {
-            let verdict = if need.negated { "always holds" } else { "never matches" };
+            let verdict = if criterion.negated { "always holds" } else { "never matches" };
             let placed = Placed { rule: meant.as_ref().unwrap_or(rule), ..placed };
-            findings
-                .add(name, need.span, format!("this {verdict}: {cause}"), fix, || prober.near_miss(placed, need.span));
+            findings.add(name, criterion.span, format!("this {verdict}: {cause}"), fix, || {
+                prober.near_miss(placed, criterion.span)
+            });
         }
     }
 }
@@ -103,14 +107,15 @@ fn unescaped_query_mark(source: &[u8]) -> Option<usize> {
 
 /// The traps that only the engine can confirm, each with the rule as its writer must have read it.
 fn tested_trap(placed: Placed, place: usize, may_be_fed: bool, prober: &mut Prober) -> Option<(Trap, Outline)> {
-    let need = placed.rule.needs().nth(place).filter(|need| is_path(&need.facet) && !need.negated)?;
-    let pattern = need.pattern.as_ref()?;
+    let criterion =
+        placed.rule.criteria().nth(place).filter(|criterion| is_path(&criterion.facet) && !criterion.negated)?;
+    let pattern = criterion.pattern.as_ref()?;
     let source = pattern.source();
     let reading = |source: &[u8]| {
         let mut rule = placed.rule.clone();
         let changed = rule.matcher.iter_mut().chain(&mut rule.conditions).nth(place)?;
         let pattern = Pattern::new(source, pattern.options()).ok();
-        *changed = Need { pattern, is_alternative: false, ..changed.clone() };
+        *changed = Criterion { pattern, is_alternative: false, ..changed.clone() };
         Some(rule)
     };
     let mut applies = |rule: &Outline| prober.reach(Placed { rule, ..placed }, Style::PLAIN).is_some();

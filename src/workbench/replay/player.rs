@@ -93,7 +93,7 @@ impl<'a> Player<'a> {
             (_, Some(fault)) => Kind::Failed(fault.status, fault.cause),
             (Outcome::Forward, _) if decision.upstream().is_some() => Kind::Proxied,
             (Outcome::Forward, _) if decision.changed_target().is_some() => Kind::Rewritten,
-            (Outcome::Forward, _) => Kind::Unchanged,
+            (Outcome::Forward | Outcome::Fallback | Outcome::File | Outcome::Script, _) => Kind::Unchanged,
             (Outcome::Answer, _) if response.location().is_some() => Kind::Redirected(response.status),
             (Outcome::Answer, _) => Kind::Answered(response.status),
             (Outcome::Abort | Outcome::NeedsBody, _) => Kind::Aborted,

@@ -173,8 +173,8 @@ impl<'a, 'o> Reader<'a, 'o> {
             _ if name.starts_with("Proxy") && name != "ProxyPassInherit" => proxy::read(name, directive, draft, self),
             _ => {
                 self.host.read(name, directive, &self.preprocessor.server_root)?;
-                let landmark = self.host.landmark(directive.span).filter(|_| name == "ServerName");
-                self.loader.outline(|all| all.landmarks.extend(landmark));
+                let mount = self.host.mount(directive.span).filter(|_| name == "ServerName");
+                self.loader.outline(|all| all.mounts.extend(mount));
                 Ok(())
             }
         }

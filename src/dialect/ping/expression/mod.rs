@@ -1,16 +1,16 @@
 //! The expression language: `${...}` parts in a string, parsed once at load.
 
 mod evaluate;
-mod filing;
 mod functions;
+mod keys;
 mod outline;
 mod parse;
 mod tokens;
 mod value;
 
 pub use self::evaluate::{Context, Exchange};
-pub use self::filing::Subjects;
 use self::functions::Function;
+pub use self::keys::Subjects;
 pub use self::parse::{Names, Stage, parse};
 pub use self::value::{Arena, Kind, Memory, Value};
 use crate::engine::Pattern;

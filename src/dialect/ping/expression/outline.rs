@@ -2,13 +2,13 @@
 
 use super::functions::Operation;
 use super::{Arena, Binary, Collection, Expr, Field, UriPart};
-use crate::engine::outline::{Facet, Need, Outline};
+use crate::engine::outline::{Criterion, Facet, Outline};
 use crate::engine::{Relation, Span};
 
 impl Expr {
     pub fn outline(&self, span: Span, constants: &Arena) -> Outline {
         let all = if let Self::All(operands) = self { &operands[..] } else { std::slice::from_ref(self) };
-        let need = |operand: &Self| operand.need(span, constants).unwrap_or(Need::new(span, Facet::Other, None));
+        let need = |operand: &Self| operand.need(span, constants).unwrap_or(Criterion::new(span, Facet::Other, None));
         let mut conditions: Vec<_> = all.iter().map(need).collect();
         let matcher = conditions.iter().position(|need| need.facet == Facet::Path).map(|at| conditions.remove(at));
         if let Self::Any(operands) = self {
@@ -17,7 +17,7 @@ impl Expr {
         Outline::choice(span, matcher).guarded(conditions, span)
     }
 
-    fn need(&self, span: Span, constants: &Arena) -> Option<Need> {
+    fn need(&self, span: Span, constants: &Arena) -> Option<Criterion> {
         let (operation, operands, pattern) = match self {
             Self::Binary(Binary::Compare(Relation::Equal), sides) => (Operation::Equals, &sides[..], &None),
             Self::Call(function, arguments, pattern) => (function.operation, &arguments[..], pattern),
@@ -29,13 +29,15 @@ impl Expr {
             Operation::Equals => ["^", "$"],
             Operation::EqualsIgnoringCase => ["(?i)^", "$"],
             _ if matches!(operands[0], Self::Value(_)) => return None,
-            Operation::Find | Operation::MatchesWhole => return Some(Need::new(span, facet, Some(pattern.clone()?))),
+            Operation::Find | Operation::MatchesWhole => {
+                return Some(Criterion::new(span, facet, Some(pattern.clone()?)));
+            }
             Operation::StartsWith => ["^", ".*"],
             Operation::EndsWith => ["", "$"],
             Operation::Contains => ["", ""],
             _ => return None,
         };
-        Some(Need::of_text(span, facet, around, constants.text_of(*text)))
+        Some(Criterion::of_text(span, facet, around, constants.text_of(*text)))
     }
 
     fn facet(&self, constants: &Arena) -> Option<Facet> {

@@ -11,8 +11,8 @@ use crate::dialect::tyk::plain_path::PlainPath;
 use crate::dialect::tyk::rewrite::{GO, Rewrite};
 use crate::dialect::tyk::triggers::{Key, Trigger, TriggerRule};
 use crate::dialect::tyk::variables::{Name, Usage, capitalised};
-use crate::engine::outline::{Facet, Need, Outline};
-use crate::engine::{Choices, Span, filings_of};
+use crate::engine::outline::{Criterion, Facet, Outline};
+use crate::engine::{Choices, Span, key_sets_of};
 use crate::http::headers::is_token;
 
 /// Which requests an entry is for.
@@ -84,18 +84,18 @@ impl Reader<'_, '_> {
             let path = self.path_pattern(place.path, place.span, parameter, place.ignore_case)?;
             let may_be_plain = !place.ignore_case && !self.loader.options.without_index;
             let plain_path = PlainPath::new(path.source(), ONE_SEGMENT).filter(|_| may_be_plain);
-            let filings = filings_of(&path, subjects);
+            let key_sets = key_sets_of(&path, subjects);
             Some((
                 place.span,
                 Endpoint { method: place.method.map(Box::from), path, plain_path, subjects, action },
-                filings,
+                key_sets,
             ))
         };
         let entries: Vec<_> = list.filter_map(entry).collect();
         let endpoints = Choices::new(entries, self.loader);
         let outline = |span, Endpoint { method, path, .. }: &Endpoint<A>| {
-            let conditions = method.iter().map(|it| Need::of_text(span, Facet::Method, ["^", "$"], it.as_bytes()));
-            Outline::choice(span, Some(Need::new(span, Facet::PathTail, Some(path.clone()))))
+            let conditions = method.iter().map(|it| Criterion::of_text(span, Facet::Method, ["^", "$"], it.as_bytes()));
+            Outline::choice(span, Some(Criterion::new(span, Facet::PathTail, Some(path.clone()))))
                 .guarded(conditions.collect(), method)
         };
         self.loader.outline(|all| endpoints.outline(all, outline));

@@ -18,7 +18,7 @@ use super::variables::Wanted;
 use super::{Api, Gateway, TykOptions};
 use crate::dialect::common::document::{self, Node, Value as Json};
 use crate::dialect::common::encoding::decode_base64;
-use crate::engine::outline::Landmark;
+use crate::engine::outline::Mount;
 use crate::engine::{Choices, Loader, Span};
 use crate::http::url::{AbsoluteUrl, Authority};
 
@@ -131,14 +131,14 @@ impl Reader<'_, '_> {
                     .help(format!("the other is in {other}"));
             }
         }
-        let landmarks = addresses.iter().map(|(_, address)| Landmark {
+        let mounts = addresses.iter().map(|(_, address)| Mount {
             span: address.span,
             host: address.domain.written.clone(),
             path: address.listen_path.written.clone(),
         });
-        self.loader.outline(|all| all.landmarks.extend(landmarks));
+        self.loader.outline(|all| all.mounts.extend(mounts));
         addresses.sort_by_key(|(_, address)| Reverse(address.rank()));
-        Choices::new(addresses.into_iter().map(|(number, it)| (it.span, number, it.filings())), self.loader)
+        Choices::new(addresses.into_iter().map(|(number, it)| (it.span, number, it.key_sets())), self.loader)
     }
 
     /// Refuses a Classic setting if it is switched on. Returns whether it is.

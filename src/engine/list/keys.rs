@@ -8,7 +8,7 @@ use std::sync::Arc;
 use foldhash::HashMap;
 
 use super::{Rule, continues_chain};
-use crate::engine::index::{Filing, Index, Literal, Requirement};
+use crate::engine::index::{Index, KeySet, Literal, Requirement};
 use crate::engine::{Condition, Loader, Order, Relation, Template, Test, Variable};
 
 /// In a list of up to this many rules and conditions, a rule that its pattern can file is not filed under a condition.
@@ -18,13 +18,13 @@ const SHORT_LIST: usize = 24;
 /// With the templates that give the text of its subjects.
 pub type Indexed<V> = Arc<(Index, Vec<Template<V>>)>;
 
-type Entries = Vec<(u32, Vec<Filing>)>;
+type Entries = Vec<(u32, Vec<KeySet>)>;
 
 pub fn index<V: Variable, A>(rules: &[Rule<V, A>], loader: &mut Loader) -> Indexed<V> {
     let mut subjects = Subjects { numbers: HashMap::default(), templates: Vec::new() };
     let is_short = rules.iter().map(|rule| 1 + rule.conditions.list.len()).sum::<usize>() <= SHORT_LIST;
     let heads = (0..rules.len()).filter(|&place| !continues_chain(rules, place));
-    let entries = heads.map(|place| (place as u32, subjects.filings(&rules[place], is_short))).collect();
+    let entries = heads.map(|place| (place as u32, subjects.key_sets(&rules[place], is_short))).collect();
     let build = |(entries, templates): &(Entries, Vec<Template<V>>)| {
         let index = Index::new(entries);
         let used = index.subjects().map(|number| templates[number].clone()).collect();
@@ -41,41 +41,41 @@ struct Subjects<V: Variable> {
 }
 
 impl<V: Variable> Subjects<V> {
-    fn filings<A>(&mut self, rule: &Rule<V, A>, is_short: bool) -> Vec<Filing> {
-        let mut filings = Vec::new();
+    fn key_sets<A>(&mut self, rule: &Rule<V, A>, is_short: bool) -> Vec<KeySet> {
+        let mut key_sets = Vec::new();
         match &rule.matcher {
-            Some(matcher) if !matcher.subject.is_pure() => return filings,
+            Some(matcher) if !matcher.subject.is_pure() => return key_sets,
             Some(matcher) if !matcher.negated => {
-                filings = self.on(&Template::variable(matcher.subject.clone()), matcher.pattern.requirements());
+                key_sets = self.on(&Template::variable(matcher.subject.clone()), matcher.pattern.requirements());
             }
             _ => {}
         }
-        if is_short && !filings.is_empty() {
-            return filings;
+        if is_short && !key_sets.is_empty() {
+            return key_sets;
         }
         let groups: Vec<_> = rule.conditions.groups().collect();
         // Left to right, `a and b or c` holds with `c` alone.
         if rule.conditions.left_to_right && groups.iter().skip(1).any(|group| group.len() > 1) {
-            return filings;
+            return key_sets;
         }
         for group in groups.into_iter().take_while(|group| group.iter().all(is_pure)) {
             match group {
                 [.., last] if last.or_next => {}
-                [only] => filings.extend(self.of_condition(only)),
+                [only] => key_sets.extend(self.of_condition(only)),
                 members => {
-                    let longest = |ways: Vec<Filing>| {
+                    let longest = |ways: Vec<KeySet>| {
                         ways.into_iter().max_by_key(|way| way.iter().map(|key| key.1.bytes.len()).min())
                     };
-                    let each: Option<Vec<Filing>> =
+                    let each: Option<Vec<KeySet>> =
                         members.iter().map(|member| longest(self.of_condition(member))).collect();
-                    filings.extend(each.map(|each| each.concat()));
+                    key_sets.extend(each.map(|each| each.concat()));
                 }
             }
         }
-        filings
+        key_sets
     }
 
-    fn of_condition(&mut self, condition: &Condition<V>) -> Vec<Filing> {
+    fn of_condition(&mut self, condition: &Condition<V>) -> Vec<KeySet> {
         match &condition.test {
             _ if condition.negated => Vec::new(),
             Test::Matches(pattern) => self.on(&condition.input, pattern.requirements()),
@@ -86,7 +86,7 @@ impl<V: Variable> Subjects<V> {
         }
     }
 
-    fn on(&mut self, subject: &Template<V>, requirements: &[Requirement]) -> Vec<Filing> {
+    fn on(&mut self, subject: &Template<V>, requirements: &[Requirement]) -> Vec<KeySet> {
         let number = self.numbers.get(subject).copied().unwrap_or_else(|| {
             self.numbers.insert(subject.clone(), self.templates.len());
             self.templates.push(subject.clone());

@@ -4,8 +4,8 @@ use foldhash::HashMap;
 
 use super::functions::{Conversion, Operation};
 use super::{Arena, Binary, Collection, Expr, Field, Kind, UriPart};
-use crate::engine::index::{Filing, Literal};
-use crate::engine::{Relation, filings_of};
+use crate::engine::index::{KeySet, Literal};
+use crate::engine::{Relation, key_sets_of};
 
 /// The expressions whose text conditions test, each once, by number.
 #[derive(Default)]
@@ -15,12 +15,12 @@ pub struct Subjects {
 }
 
 impl Subjects {
-    pub fn filings(&mut self, condition: &Expr, constants: &Arena) -> Vec<Filing> {
+    pub fn key_sets(&mut self, condition: &Expr, constants: &Arena) -> Vec<KeySet> {
         match condition {
-            Expr::All(operands) => operands.iter().flat_map(|operand| self.filings(operand, constants)).collect(),
+            Expr::All(operands) => operands.iter().flat_map(|operand| self.key_sets(operand, constants)).collect(),
             Expr::Any(operands) => {
-                let shortest = |filing: &Filing| filing.iter().map(|(_, literal)| literal.bytes.len()).min();
-                let best = |operand| self.filings(operand, constants).into_iter().max_by_key(shortest);
+                let shortest = |key_set: &KeySet| key_set.iter().map(|(_, literal)| literal.bytes.len()).min();
+                let best = |operand| self.key_sets(operand, constants).into_iter().max_by_key(shortest);
                 Vec::from_iter(operands.iter().map(best).collect::<Option<Vec<_>>>().map(|each| each.concat()))
             }
             Expr::Binary(Binary::Compare(Relation::Equal), sides) => {
@@ -32,7 +32,7 @@ impl Subjects {
                 let [subject, operand] = &arguments[..] else { return Vec::new() };
                 let anchors = match (function.operation, pattern) {
                     (Operation::Find | Operation::MatchesWhole, Some(pattern)) => {
-                        return self.number(subject, constants).map_or(Vec::new(), |it| filings_of(pattern, &[it]));
+                        return self.number(subject, constants).map_or(Vec::new(), |it| key_sets_of(pattern, &[it]));
                     }
                     (Operation::Equals | Operation::EqualsIgnoringCase, _) => (true, true),
                     (Operation::StartsWith, _) => (true, false),
@@ -46,7 +46,7 @@ impl Subjects {
         }
     }
 
-    fn literal(&mut self, subject: &Expr, text: &Expr, anchors: (bool, bool), constants: &Arena) -> Option<Filing> {
+    fn literal(&mut self, subject: &Expr, text: &Expr, anchors: (bool, bool), constants: &Arena) -> Option<KeySet> {
         let Expr::Value(text) = text else { return None };
         let bytes = constants.text_of(*text).to_ascii_lowercase();
         let literal =
