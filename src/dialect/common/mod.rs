@@ -3,7 +3,11 @@
 pub mod clock;
 pub mod document;
 pub mod encoding;
+pub mod facts;
 pub mod flags;
 pub mod template;
+pub mod traps;
 pub mod tree;
 pub mod upstream;
+pub mod vary;
+pub mod words;

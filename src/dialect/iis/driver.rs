@@ -1,9 +1,10 @@
 //! One request: the guards, the global rules, the site's rules, `httpRedirect`, and the guards again.
 
 use super::functions::fold;
-use super::outbound::{Pending, Vary};
+use super::outbound::Pending;
 use super::variables::{Named, Source};
 use super::{Action, ActionKind, CustomResponse, Level, Prefix, Rules, Server, Setting, Sites, Target, url};
+use crate::dialect::common::vary::Vary;
 use crate::engine::{
     Bindings, Decision, Driver, Evaluator, Fault, Origin, Outcome, Responded, Step, Text, Then, Tracer,
 };

@@ -2,7 +2,8 @@
 
 use std::iter::Peekable;
 
-use super::words::{self, Word};
+use super::words;
+use crate::dialect::common::words::Word;
 use crate::engine::{Loader, Source, Span};
 
 const MAX_DEPTH: usize = 100;

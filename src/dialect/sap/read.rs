@@ -7,10 +7,11 @@ use super::action::Action;
 use super::headers::Change;
 use super::outline::{self, Body, Line, Outline};
 use super::variables::{InNetwork, Var, integer};
-use super::words::{Word, arguments_and_options};
+use super::words::arguments_and_options;
 use super::{ActionFile, Block, Choice, Deferred, Statement, Work};
 use crate::dialect::Surroundings;
 use crate::dialect::common::clock::LocalClock;
+use crate::dialect::common::words::Word;
 use crate::engine::load::Diagnostic;
 use crate::engine::{
     Condition, Conditions, Flow, Group, Loader, Order, Part, Pattern, PatternOptions, Relation, Rule, RuleList, Source,

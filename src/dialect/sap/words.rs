@@ -1,52 +1,25 @@
 //! Splits a line into words, and its words into arguments and options.
 
-use std::borrow::Cow;
+use crate::dialect::common::words::{Backslash, Splitter, Word};
 
-#[derive(Debug)]
-pub struct Word<'a> {
-    pub text: Cow<'a, str>,
-    /// As it stands in the line, quotes included.
-    pub written: &'a str,
-}
-
-impl Word<'_> {
-    pub fn is(&self, keyword: &str) -> bool {
-        self.written.eq_ignore_ascii_case(keyword)
-    }
-}
+const SPLITTER: Splitter = Splitter {
+    quotes: b"\"",
+    // Lines pasted from the vendor's pages hold no-break spaces, which this covers.
+    is_blank: char::is_whitespace,
+    backslash: |next, quote| match (next, quote) {
+        (_, None) => Backslash::Plain,
+        (b'"', Some(_)) => Backslash::Dropped,
+        (_, Some(_)) => Backslash::Kept,
+    },
+};
 
 /// The words of a line; none for a comment. The error is a quoted word that never ends.
 pub fn split(line: &str) -> Result<Vec<Word<'_>>, &str> {
-    // Lines pasted from the vendor's pages hold no-break spaces, which `trim` covers too.
-    let (mut words, mut rest) = (Vec::new(), line.trim());
-    if rest.starts_with('#') {
-        return Ok(words);
+    let line = line.trim();
+    if line.starts_with('#') {
+        return Ok(Vec::new());
     }
-    while !rest.is_empty() {
-        let word = if rest.starts_with('"') {
-            quoted(rest).ok_or(rest)?
-        } else {
-            let written = &rest[..rest.find(char::is_whitespace).unwrap_or(rest.len())];
-            Word { text: written.into(), written }
-        };
-        rest = rest[word.written.len()..].trim_start();
-        words.push(word);
-    }
-    Ok(words)
-}
-
-fn quoted(text: &str) -> Option<Word<'_>> {
-    let (mut word, mut chars) = (String::new(), text.char_indices().skip(1));
-    loop {
-        match chars.next()? {
-            (at, '"') => return Some(Word { text: word.into(), written: &text[..=at] }),
-            (_, '\\') => match chars.next()?.1 {
-                '"' => word.push('"'),
-                other => word.extend(['\\', other]),
-            },
-            (_, other) => word.push(other),
-        }
-    }
+    SPLITTER.split(line).map(|word| if word.is_unclosed { Err(word.written) } else { Ok(word) }).collect()
 }
 
 /// Divides the words after an operation into arguments and options.

@@ -1,6 +1,6 @@
 //! RewriteMap sources.
 
-use super::words::Word;
+use crate::dialect::common::words::Word;
 use crate::engine::{Fault, Loader, Map, Origin, Source, Span, Table, Text};
 use crate::http::escape::{Escaper, unescape};
 

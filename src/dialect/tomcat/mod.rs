@@ -7,7 +7,6 @@ mod maps;
 mod read;
 mod url;
 mod variables;
-mod words;
 
 use std::path::PathBuf;
 

@@ -4,10 +4,10 @@ use std::path::Path;
 
 use super::flags::{self, RuleFlags};
 use super::variables::{FileTest, Var};
-use super::words::{self, Word};
 use super::{Action, Valve, maps};
 use crate::dialect::common::clock::LocalClock;
 use crate::dialect::common::template::{self, Vocabulary};
+use crate::dialect::common::words::{Backslash, Splitter, Word};
 use crate::engine::{
     Condition, Loader, Match, Order, Part, Pattern, PatternOptions, Relation, Rule, RuleList, Source, Span, Syntax,
     Template, Test,
@@ -18,7 +18,7 @@ const DIRECTIVES: [&str; 3] = ["RewriteRule", "RewriteCond", "RewriteMap"];
 pub fn load(path: &Path, loader: &mut Loader) -> Option<Valve> {
     let source = loader.read(path, None)?;
     let document_root = loader.document_root();
-    let lines = || source.text().lines().map(words::split).filter(|words| !words.is_empty());
+    let lines = || source.text().lines().map(words_of).filter(|words| !words.is_empty());
     let mut reader = Reader { source: &source, loader, names: Names(Vec::new()), has_root: document_root.is_some() };
 
     // A map may be declared after its use.
@@ -217,4 +217,15 @@ impl Reader<'_, '_> {
 
 fn without_negation(text: &str) -> (&str, bool) {
     text.strip_prefix('!').map_or((text, false), |rest| (rest, true))
+}
+
+/// A word that starts with `#` begins a comment.
+fn words_of(line: &str) -> Vec<Word<'_>> {
+    const SPLITTER: Splitter = Splitter {
+        quotes: b"\"",
+        // Java's white space excludes the no-break spaces.
+        is_blank: |char| char.is_whitespace() && !matches!(char, '\u{85}' | '\u{a0}' | '\u{2007}' | '\u{202f}'),
+        backslash: |_, quote| if quote.is_some() { Backslash::Dropped } else { Backslash::Plain },
+    };
+    SPLITTER.split(line).take_while(|word| !word.written.starts_with('#')).collect()
 }

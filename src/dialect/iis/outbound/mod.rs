@@ -5,11 +5,9 @@
 
 mod body;
 mod tags;
-mod vary;
 
 pub use self::body::{Piece, TextRule};
 pub use self::tags::TagFilter;
-pub use self::vary::Vary;
 use super::driver::{Run, setting_step};
 use super::variables::{Named, Source, Var};
 use super::{Header, url};
