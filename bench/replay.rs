@@ -49,7 +49,8 @@ pub fn run() {
     let path = folder.path().join("site.conf");
     let rule = |number| format!("RewriteRule ^/{}/(\\d+)$ /pages/{number}?id=$1 [R=301,L]\n", word(number));
     std::fs::write(&path, format!("RewriteEngine On\n{}", (0..RULES).map(rule).collect::<String>())).unwrap();
-    let source = SiteSource { rules: RuleOptions { rules: Some(path), ..RuleOptions::default() }, config: None };
+    let source =
+        SiteSource { rules: RuleOptions { rules: Some(path), ..RuleOptions::default() }, ..SiteSource::default() };
     let [plan, other] = [(); 2].map(|()| source.build_offline().result.unwrap().1);
     table(&["log", "lines a second", "with --against"]);
     for (name, log) in logs() {

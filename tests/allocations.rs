@@ -162,7 +162,7 @@ https://a.example/product/8
 "#;
     let plans = ["tomcat/rewrite.config", "apache/site.conf"].map(|rules| {
         let rules = Some(std::path::Path::new(env!("CARGO_MANIFEST_DIR")).join("examples").join(rules));
-        SiteSource { rules: RuleOptions { rules, ..RuleOptions::default() }, config: None }
+        SiteSource { rules: RuleOptions { rules, ..RuleOptions::default() }, ..SiteSource::default() }
             .build_offline()
             .result
             .unwrap()

@@ -1,11 +1,14 @@
 //! One decision's access to its worker's scratch space and to the tracer.
 
+use std::path::Path;
 use std::time::SystemTime;
 
 use super::budget::Budget;
 use super::driver::States;
 use super::files::{FileCache, Files};
 use super::index::Candidates;
+use super::logins::LoginCache;
+use super::lookup::{Answer, Finding, Lookup, Lookups};
 use super::pattern::{Groups, Haystack, PatternCaches};
 use super::{Captures, Fault, NoTrace, Pattern, PatternOptions, Span, Step, Text, Tracer};
 
@@ -26,7 +29,9 @@ pub struct Scratch {
     pub(super) states: States,
     spare: Vec<Captures>,
     patterns: PatternCaches,
+    pub(super) lookups: Lookups,
     files: FileCache,
+    logins: LoginCache,
 }
 
 impl Scratch {
@@ -34,6 +39,23 @@ impl Scratch {
     pub fn at_load<R>(&mut self, act: impl FnOnce(&mut Evaluator<NoTrace>) -> R) -> R {
         self.budget = Budget::Untouched;
         act(&mut Evaluator::new(self, &mut NoTrace, SystemTime::UNIX_EPOCH))
+    }
+
+    /// What `Rules::try_decide` found that it needs.
+    pub fn take_lookups(&mut self) -> Vec<Lookup> {
+        std::mem::take(&mut self.lookups.wanted)
+    }
+
+    pub fn learn(&mut self, finding: Finding) {
+        match finding.answer {
+            Answer::Files(answer) => self.files.learn(answer, finding.stamp),
+            Answer::Logins(answer) => self.logins.learn(answer, finding.stamp),
+        }
+    }
+
+    pub(super) fn files(&mut self, now: SystemTime) -> Files<'_> {
+        self.lookups.now = now;
+        self.files.with(&mut self.lookups)
     }
 }
 
@@ -87,7 +109,24 @@ impl<'a, T: Tracer> Evaluator<'a, T> {
     }
 
     pub fn files(&mut self) -> Files<'_> {
-        self.scratch.files.at(self.now)
+        self.scratch.files(self.now)
+    }
+
+    /// Whether a password file has this user with this password. It is a fault if the file cannot be read.
+    pub fn check_password(&mut self, file: &Path, user: &[u8], password: &[u8]) -> Result<bool, Fault> {
+        self.scratch.lookups.now = self.now;
+        let verdict = self.scratch.logins.check_password(&mut self.scratch.lookups, file, user, password);
+        if !self.scratch.lookups.defers {
+            // The time that a hash takes is not the rules' doing.
+            self.renew_budget();
+        }
+        verdict
+    }
+
+    /// Whether a group file has this user in this group. It is a fault if the file cannot be read.
+    pub fn is_in_group(&mut self, file: &Path, user: &[u8], group: &[u8]) -> Result<bool, Fault> {
+        self.scratch.lookups.now = self.now;
+        self.scratch.logins.is_in_group(&mut self.scratch.lookups, file, user, group)
     }
 
     /// The groups of the current rule's pattern.

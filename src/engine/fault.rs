@@ -16,6 +16,10 @@ pub struct Fault {
 }
 
 impl Fault {
+    /// There is a rule file on disk that was not loaded, and it may guard what the request asks for.
+    /// Under `serve`, the request waits for a reload and is decided again.
+    pub const STALE_RULES: Self = Self::new(503, "a rule file on the request's way is not loaded yet");
+
     pub const fn new(status: u16, cause: &'static str) -> Self {
         Self { status, cause, span: None, falls_back: false }
     }
@@ -23,6 +27,10 @@ impl Fault {
     /// For a request that only the old server can answer rightly. With no fallback it gets 403.
     pub const fn cannot_run(cause: &'static str) -> Self {
         Self { status: 403, cause, span: None, falls_back: true }
+    }
+
+    pub fn is_stale_rules(&self) -> bool {
+        self.cause == Self::STALE_RULES.cause
     }
 
     /// Blames `span`, unless something more exact is blamed already.

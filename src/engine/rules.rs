@@ -5,6 +5,7 @@ use std::mem::{swap, take};
 
 use super::budget::Budget;
 use super::load::{Fallback, Sources};
+use super::lookup::Attempts;
 use super::{Decision, Deployment, Fault, Outcome, Responded, RuleSet, Scratch, Span, Step, Trace, UpstreamPolicy};
 use crate::http::escape::{Escaper, breaks_line};
 use crate::http::headers::is_token;
@@ -24,7 +25,30 @@ pub struct Rules {
 }
 
 impl Rules {
-    pub fn decide(
+    /// Waits for the disk, where the rules test files or check passwords.
+    pub fn decide(&self, request: &Request, decision: &mut Decision, scratch: &mut Scratch, trace: Option<&mut Trace>) {
+        scratch.lookups.begin_blocking();
+        self.evaluate(request, decision, scratch, trace);
+    }
+
+    /// As `decide`, but it never waits. If it returns false, the decision is void: run `Scratch::take_lookups`, give
+    /// what they find to `Scratch::learn`, and call again with the same `attempts`.
+    #[inline]
+    #[must_use]
+    pub fn try_decide(
+        &self,
+        request: &Request,
+        decision: &mut Decision,
+        scratch: &mut Scratch,
+        attempts: &mut Attempts,
+    ) -> bool {
+        scratch.lookups.begin_deferring(attempts, self.deployment.serves_files());
+        self.evaluate(request, decision, scratch, None);
+        scratch.lookups.begin_blocking();
+        scratch.lookups.wanted.is_empty()
+    }
+
+    fn evaluate(
         &self,
         request: &Request,
         decision: &mut Decision,
