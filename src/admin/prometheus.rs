@@ -59,6 +59,10 @@ pub fn render(running: &Running) -> String {
     for (status, count) in metrics.statuses() {
         page.sample("", &[("status", &status.to_string())], count);
     }
+    page.family("fallbacks_total", "counter", "Requests passed to the old server, by cause.");
+    for (cause, count) in &metrics.fallbacks {
+        page.sample("", &[("cause", cause)], count);
+    }
     page.histogram(
         "request_duration_seconds",
         "From a request's head to the end of its response.",

@@ -14,7 +14,8 @@ pub enum Role {
     Upgrade,
     Expect,
     Date,
-    /// `Keep-Alive`, `Proxy-Connection`, `TE` and `HTTP2-Settings`: never passed on.
+    KeepAlive,
+    /// `Proxy-Connection`, `TE` and `HTTP2-Settings`: never passed on.
     HopByHop,
     ForwardedFor,
     ForwardedProto,
@@ -22,6 +23,8 @@ pub enum Role {
     OtherForwarding,
     /// `X-Original-URL` and `X-Rewrite-URL`.
     OriginalUrl,
+    /// `Authorization` and `Proxy-Authorization`.
+    Credentials,
     Other,
 }
 
@@ -41,7 +44,8 @@ impl Role {
             (9, b'f') if is(b"forwarded") => Self::OtherForwarding,
             (9, b'x') if like(b"x-real-ip") => Self::OtherForwarding,
             (10, b'c') if is(b"connection") => Self::Connection,
-            (10, b'k') if is(b"keep-alive") => Self::HopByHop,
+            (10, b'k') if is(b"keep-alive") => Self::KeepAlive,
+            (13, b'a') if is(b"authorization") => Self::Credentials,
             (13, b'x') if like(b"x-rewrite-url") => Self::OriginalUrl,
             (14, b'c') if is(b"content-length") => Self::ContentLength,
             (14, b'h') if is(b"http2-settings") => Self::HopByHop,
@@ -51,13 +55,22 @@ impl Role {
             (16, b'x') if like(b"x-forwarded-host") || like(b"x-forwarded-port") => Self::OtherForwarding,
             (17, b't') if is(b"transfer-encoding") => Self::TransferEncoding,
             (17, b'x') if like(b"x-forwarded-proto") => Self::ForwardedProto,
+            (19, b'p') if is(b"proxy-authorization") => Self::Credentials,
             _ => Self::Other,
         }
     }
 
     /// Whether the field describes one connection or its framing, so that each hop writes its own.
     pub fn is_per_hop(self) -> bool {
-        matches!(self, Self::Connection | Self::ContentLength | Self::TransferEncoding | Self::Upgrade | Self::HopByHop)
+        matches!(
+            self,
+            Self::Connection
+                | Self::ContentLength
+                | Self::TransferEncoding
+                | Self::Upgrade
+                | Self::KeepAlive
+                | Self::HopByHop
+        )
     }
 
     fn bit(self) -> u16 {
@@ -303,7 +316,8 @@ impl Headers {
             .flat_map(|field| members(field.value))
             .map(<[u8]>::to_ascii_lowercase)
             .collect();
-        self.retain(|field| field.role != Role::Other || !named.contains(&field.name.to_ascii_lowercase()));
+        let is_ordinary = |role| matches!(role, Role::Other | Role::Credentials);
+        self.retain(|field| !is_ordinary(field.role) || !named.contains(&field.name.to_ascii_lowercase()));
     }
 
     /// Appends the lines that `keep` accepts, given each one's role and whether it was received.

@@ -5,6 +5,7 @@ pub mod chunked;
 pub mod escape;
 pub mod framing;
 pub mod headers;
+pub mod login;
 pub mod request;
 pub mod response;
 pub mod scan;

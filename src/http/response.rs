@@ -1,9 +1,10 @@
 //! A response, whether an upstream sent it or the proxy made it.
 
 use std::mem::MaybeUninit;
+use std::time::Duration;
 
-use super::headers::push_without_controls;
-use super::{Framing, Headers, MAX_FIELDS, MAX_HEAD, assign};
+use super::headers::{members, push_without_controls};
+use super::{Framing, Headers, MAX_FIELDS, MAX_HEAD, Role, assign, parse_digits, split_once};
 
 /// Where a response's body is.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -101,6 +102,17 @@ impl Response {
         }))
     }
 
+    /// How long the upstream says that it keeps an idle connection open (RFC 2068 §19.7.1.1).
+    #[inline]
+    pub fn keep_alive_timeout(&self) -> Option<Duration> {
+        let parameters = self.headers.with_role(Role::KeepAlive).flat_map(|field| members(field.value));
+        let mut pairs = parameters.filter_map(|parameter| split_once(parameter, b'='));
+        let (_, value) = pairs.find(|(name, _)| name.trim_ascii().eq_ignore_ascii_case(b"timeout"))?;
+        let value = value.trim_ascii();
+        let unquoted = value.strip_prefix(b"\"").and_then(|rest| rest.strip_suffix(b"\""));
+        parse_digits(unquoted.unwrap_or(value)).map(Duration::from_secs)
+    }
+
     /// Where it sends the client, if it is a redirect.
     pub fn location(&self) -> Option<&[u8]> {
         (300..400).contains(&self.status).then(|| self.headers.first(b"Location")).flatten()
@@ -138,6 +150,16 @@ mod tests {
         response.write_head(&mut out);
         assert_eq!(parsed, ParsedHead { length: head.len(), framing: Framing::Length(2), keeps_alive: false });
         assert_eq!(out, b"HTTP/1.1 200 Fine\r\nX-B: 2\r\n");
+    }
+
+    #[test]
+    fn a_keep_alive_timeout_is_found_among_other_parameters() {
+        for (value, seconds) in [("timeout=5, max=9", Some(5)), ("max=9,Timeout = \"2\"", Some(2)), ("timeout=x", None)]
+        {
+            let mut response = Response::default();
+            response.headers.append(b"Keep-Alive", value.as_bytes());
+            assert_eq!(response.keep_alive_timeout(), seconds.map(Duration::from_secs), "{value}");
+        }
     }
 
     #[test]

@@ -6,11 +6,12 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::time::SystemTime;
 
-use super::Measures;
+use super::summary::Text;
+use super::{Measures, RequestSummary};
 use crate::http::arrival::push_address;
 use crate::http::escape::ByteSet;
+use crate::http::push_number;
 use crate::http::url::scheme_name;
-use crate::http::{Request, push_number};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum, serde::Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -23,19 +24,20 @@ pub enum LogFormat {
 }
 
 pub struct Entry<'a> {
-    pub request: &'a Request,
+    pub request: &'a RequestSummary,
     pub measures: Measures,
-    /// The rewritten target, or the Location of the rules' own redirect.
-    pub final_url: Option<&'a [u8]>,
     pub rule: Option<(&'a Path, usize)>,
     pub upstream: Option<&'a str>,
+    /// Why the request went to the old server.
+    pub fallback: Option<&'a str>,
     pub error: Option<&'a str>,
 }
 
 /// The form for a warning.
 impl fmt::Display for Entry<'_> {
     fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
-        let (method, target) = (self.request.method(), self.request.target_as_sent());
+        let method = self.request.get(Text::Method).unwrap_or_default();
+        let target = self.request.get(Text::Target).unwrap_or_default();
         let target = target[..target.len().min(256)].escape_ascii();
         write!(
             formatter,
@@ -59,7 +61,7 @@ pub(super) struct Lines {
 
 impl Lines {
     pub fn push(&mut self, entry: &Entry, format: LogFormat) -> &[u8] {
-        let since_epoch = entry.request.arrival.time.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default();
+        let since_epoch = entry.request.time.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default();
         if self.stamp.0 != since_epoch.as_secs() || self.stamp.1.is_empty() {
             let layout = if format == LogFormat::Json { "%Y-%m-%dT%H:%M:%S" } else { "%d/%b/%Y:%H:%M:%S +0000" };
             self.stamp.0 = since_epoch.as_secs();
@@ -67,7 +69,7 @@ impl Lines {
             _ = write!(
                 self.stamp.1,
                 "{}",
-                jiff::Timestamp::try_from(entry.request.arrival.time).unwrap_or_default().strftime(layout)
+                jiff::Timestamp::try_from(entry.request.time).unwrap_or_default().strftime(layout)
             );
         }
         match format {
@@ -100,24 +102,27 @@ fn write_combined(entry: &Entry, stamp: &[u8], out: &mut Vec<u8>) {
         out.extend_from_slice(before);
         push_escaped(out, text.filter(|text| !text.is_empty()).unwrap_or(b"-"), r"\x", false);
     };
-    push_address(out, request.arrival.client);
+    push_address(out, request.client);
     put(out, b" - - [", Some(stamp));
-    put(out, b"] \"", Some(request.method()));
-    if !request.method().is_empty() {
-        put(out, b" ", Some(request.target_as_sent()));
+    put(out, b"] \"", request.get(Text::Method));
+    if request.get(Text::Method).is_some_and(|method| !method.is_empty()) {
+        put(out, b" ", request.get(Text::Target));
         put(out, b" ", Some(request.version.name().as_bytes()));
     }
     out.extend_from_slice(b"\" ");
     push_number(out, entry.measures.status);
     out.push(b' ');
     push_number(out, entry.measures.body_bytes);
-    put(out, b" \"", request.headers.first(b"Referer"));
-    put(out, b"\" \"", request.headers.first(b"User-Agent"));
-    put(out, b"\" \"", entry.final_url);
+    put(out, b" \"", request.get(Text::Referer));
+    put(out, b"\" \"", request.get(Text::UserAgent));
+    put(out, b"\" \"", request.get(Text::FinalUrl));
     put(out, b"\" \"", entry.rule.map(|(file, _)| file.as_os_str().as_bytes()));
     if let Some((_, line)) = entry.rule {
         out.push(b':');
         push_number(out, line);
+    }
+    if let Some(cause) = entry.fallback {
+        put(out, b"\" \"fallback: ", Some(cause.as_bytes()));
     }
     out.extend_from_slice(b"\"\n");
 }
@@ -127,21 +132,22 @@ fn write_json(entry: &Entry, stamp: &[u8], milliseconds: u32, out: &mut Vec<u8>)
     out.extend_from_slice(b"{\"time\":\"");
     out.extend_from_slice(stamp);
     _ = write!(out, ".{milliseconds:03}Z\",\"client\":\"");
-    push_address(out, request.arrival.client);
+    push_address(out, request.client);
     out.push(b'"');
     let key = |out: &mut Vec<u8>, name: &str| {
         [b",\"", name.as_bytes(), b"\":"].into_iter().for_each(|part| out.extend_from_slice(part))
     };
     let texts = [
-        ("method", Some(request.method())),
-        ("scheme", Some(scheme_name(request.arrival.https).as_bytes())),
-        ("host", Some(request.host())),
-        ("url", Some(request.target_as_sent())),
+        ("method", request.get(Text::Method)),
+        ("scheme", Some(scheme_name(request.https).as_bytes())),
+        ("host", request.get(Text::Host)),
+        ("url", request.get(Text::Target)),
         ("protocol", Some(request.version.name().as_bytes())),
-        ("referer", request.headers.first(b"Referer")),
-        ("user_agent", request.headers.first(b"User-Agent")),
-        ("final_url", entry.final_url),
+        ("referer", request.get(Text::Referer)),
+        ("user_agent", request.get(Text::UserAgent)),
+        ("final_url", request.get(Text::FinalUrl)),
         ("upstream", entry.upstream.map(str::as_bytes)),
+        ("fallback", entry.fallback.map(str::as_bytes)),
         ("error", entry.error.map(str::as_bytes)),
         ("rule_file", entry.rule.map(|(file, _)| file.as_os_str().as_bytes())),
     ];
@@ -168,16 +174,19 @@ fn write_json(entry: &Entry, stamp: &[u8], milliseconds: u32, out: &mut Vec<u8>)
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::http::Request;
 
     fn line(format: LogFormat) -> String {
         let mut request = Request::default();
         request.parse(b"GET /a\"b HTTP/1.1\r\nHost: h\r\nUser-Agent: x\\\" \xff\r\n\r\n").unwrap();
+        let mut summary = RequestSummary::new(&request, Vec::new());
+        summary.add_details(&request, Some("/é\n1.2.3.4 - -".as_bytes()));
         let entry = Entry {
-            request: &request,
+            request: &summary,
             measures: Measures { status: 200, body_bytes: 2, total_time: Default::default(), upstream_time: None },
-            final_url: Some("/é\n1.2.3.4 - -".as_bytes()),
             rule: Some((Path::new("site.conf"), 7)),
             upstream: None,
+            fallback: None,
             error: None,
         };
         String::from_utf8(Lines::default().push(&entry, format).to_vec()).unwrap()

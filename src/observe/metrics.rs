@@ -1,5 +1,6 @@
 //! One worker's counts. They are copied out and added up only when someone asks.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use hdrhistogram::Histogram;
@@ -59,6 +60,8 @@ pub struct Metrics {
     pub counters: Counters,
     /// Indexed by status.
     statuses: Vec<u64>,
+    /// By cause. Causes come from the rules, never from a request.
+    pub fallbacks: BTreeMap<String, u64>,
     pub total_time: Latencies,
     pub upstream_time: Latencies,
 }
@@ -68,6 +71,7 @@ impl Default for Metrics {
         Self {
             counters: Counters::default(),
             statuses: vec![0; 1000],
+            fallbacks: BTreeMap::new(),
             total_time: Latencies::default(),
             upstream_time: Latencies::default(),
         }
@@ -85,6 +89,13 @@ impl Metrics {
         measures.upstream_time.into_iter().for_each(|time| self.upstream_time.record(time));
     }
 
+    pub(super) fn count_fallbacks(&mut self, cause: &str, count: u64) {
+        match self.fallbacks.get_mut(cause) {
+            Some(total) => *total += count,
+            None => _ = self.fallbacks.insert(cause.to_owned(), count),
+        }
+    }
+
     /// Each status that has occurred, and how often.
     pub fn statuses(&self) -> impl Iterator<Item = (usize, u64)> {
         self.statuses.iter().copied().enumerate().filter(|&(_, count)| count > 0)
@@ -92,9 +103,11 @@ impl Metrics {
 
     pub fn add(&mut self, other: &Self) {
         self.statuses.iter_mut().zip(&other.statuses).for_each(|(own, other)| *own += other);
+        other.fallbacks.iter().for_each(|(cause, &count)| self.count_fallbacks(cause, count));
         self.total_time.add(&other.total_time);
         self.upstream_time.add(&other.upstream_time);
-        let (own, other) = (&mut self.counters, &other.counters);
+        let own = &mut self.counters;
+        let other = &other.counters;
         own.connections += other.connections;
         own.tls_failures += other.tls_failures;
         own.overloads += other.overloads;

@@ -3,6 +3,7 @@
 mod entry;
 mod metrics;
 mod sink;
+mod summary;
 
 use std::cell::{Cell, RefCell};
 use std::fmt::Arguments;
@@ -12,6 +13,7 @@ use std::time::{Duration, Instant};
 pub use self::entry::{Entry, LogFormat};
 pub use self::metrics::{Counters, Latencies, Measures, Metrics};
 pub use self::sink::LogSink;
+pub use self::summary::RequestSummary;
 
 /// Access log lines are handed to their writer at this size, and at each tick.
 const BATCH: usize = 32 * 1024;
@@ -73,6 +75,10 @@ impl Observer {
         if self.outputs.keeps_metrics {
             self.metrics.borrow_mut().record(measures);
         }
+    }
+
+    pub fn count_fallback(&self, cause: &str) {
+        self.metrics.borrow_mut().count_fallbacks(cause, 1);
     }
 
     /// A notable entry is also a warning.

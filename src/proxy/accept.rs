@@ -7,7 +7,8 @@ use std::rc::Rc;
 use std::task::Poll;
 use std::time::Duration;
 
-use super::http1::{self, Parting};
+use super::closing::close;
+use super::http1::{self, Next};
 use super::stream::Stream;
 use super::worker::{Seat, Worker};
 use super::{http2, proxy_protocol, tls};
@@ -46,7 +47,7 @@ pub async fn run(worker: Rc<Worker>, acceptor: Acceptor, protocols: Protocols) {
         for taken in 0..most {
             if worker.is_full() && !worker.is_draining() {
                 if taken == 0 {
-                    worker.make_room("--max-connections is reached");
+                    worker.make_room(format_args!("--max-connections is reached"));
                     next_ring().await;
                 }
                 break;
@@ -56,8 +57,7 @@ pub async fn run(worker: Rc<Worker>, acceptor: Acceptor, protocols: Protocols) {
                 Ok(None) => break,
                 // Out of descriptors or memory. The listener stays readable, so trying again at once would spin.
                 Err(error) => {
-                    worker.make_room(&format!("cannot accept a connection: {error}"));
-                    worker.peers.close_idle();
+                    worker.relieve_shortage(format_args!("cannot accept a connection: {error}"));
                     sleep(TICK).await;
                     break;
                 }
@@ -71,15 +71,19 @@ fn start(seat: Seat, socket: Socket, (peer, local): (SocketAddr, SocketAddr), pr
     let mut arrival = Arrival::new(peer, local, None, &seat.worker().generation().plan.trusted);
     // This task is all that an idle connection has, so what only some connections need is boxed.
     spawn(async move {
-        let (worker, mut is_http2) = (seat.worker(), false);
+        let worker = seat.worker();
+        let mut is_http2 = false;
         if protocols.proxy_protocol || protocols.tls {
             let opening = Box::pin(open(worker, &mut stream, &mut arrival, protocols));
             let Some(Some(agreed)) = timeout(worker.limits().header_timeout, opening).await else { return };
             is_http2 = agreed;
         }
-        if is_http2 || http1::serve(worker, &mut stream, &arrival).await == Parting::Http2 {
-            Box::pin(http2::serve(worker, stream, arrival)).await;
-        }
+        let next = if is_http2 { Next::Http2 } else { http1::serve(worker, &mut stream, &arrival).await };
+        let how = match next {
+            Next::Close(how) => how,
+            Next::Http2 => Box::pin(http2::serve(worker, &mut stream, &arrival)).await,
+        };
+        close(&mut stream, how, worker.limits().idle_timeout).await;
     });
 }
 

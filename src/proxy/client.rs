@@ -5,7 +5,8 @@ use std::task::{Context, Poll};
 use super::body::Sink;
 use super::failure::Failure;
 use super::stream::Stream;
-use crate::http::{Framing, Request, Response, TrustedProxies};
+use super::upstream::PrivateConnections;
+use crate::http::{Framing, Response};
 
 /// As a `Sink`, it takes the response's body.
 pub trait Client: Sink {
@@ -33,12 +34,15 @@ pub trait Client: Sink {
     /// Changes whenever bytes move in either direction.
     fn transferred(&self) -> u64;
 
-    /// Whether the request's head is still at hand, as long as no body is read.
-    fn can_read_again(&self) -> bool {
-        false
-    }
+    /// How many bytes the client has been sent and has not acknowledged, or `None` if it has reset the connection.
+    /// This may cost system calls.
+    fn probe(&mut self, context: &mut Context) -> Option<u32>;
 
-    fn read_again(&self, _request: &mut Request, _trusted: &TrustedProxies) {}
+    /// The upstream connections that this client has logged in. `None` if its requests share a connection at the same
+    /// time, so that it cannot have any.
+    fn private_connections(&mut self) -> Option<&mut PrivateConnections> {
+        None
+    }
 
     /// Gives up HTTP on this connection, if that is possible, for a tunnel.
     fn hand_over(&mut self) -> Option<&mut Stream> {

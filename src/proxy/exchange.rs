@@ -1,23 +1,27 @@
-//! One request from its head to its log line: choose the site, decide, then answer or forward.
+//! One request from its head to its log line, whichever version of HTTP brought it.
+//!
+//! An exchange has two stages. While it holds a [`Workspace`], it chooses the site, has the rules decide, and carries
+//! out whatever they may still have a say in (`dispatch.rs`). Then it gives the workspace back, and keeps only a
+//! [`Record`] for the logs and, for a plain forward, the [`Outbound`](super::outbound::Outbound) bytes to send.
+//! Nothing is parsed or decided a second time, so a retry sends what the first try sent.
 
 use std::future::poll_fn;
-use std::task::Poll;
-use std::time::{Duration, Instant};
+use std::rc::Rc;
+use std::task::{Context, Poll};
+use std::time::Duration;
 
-use super::body::Discard;
+use super::Limits;
+use super::body::{Discard, Sink};
 use super::client::Client;
-use super::failure::{CLIENT_GONE, Failure, Side};
-use super::parts::{Loan, Parts};
+use super::dispatch::Remaining;
+use super::failure::{Failure, HTTP1_REQUIRED, Side};
+use super::record::Record;
+use super::upstream::Peer;
 use super::watchdog::Watchdog;
 use super::worker::{Generation, Worker};
-use super::{Limits, Site};
-use crate::engine::Outcome;
-use crate::http::Framing;
+use super::workspace::Workspace;
 use crate::http::request::Refusal;
-use crate::observe::{Entry, Measures};
-
-/// As in nginx's logs: closed on purpose, with no response.
-const ABORTED: u16 = 444;
+use crate::http::{Framing, Response};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Ending {
@@ -25,211 +29,157 @@ pub enum Ending {
     Complete,
     /// It has none or part of one, and must be able to tell.
     Cut,
+    /// It has gone, or has stopped reading.
+    Abandoned,
+    /// It is to send the request again over HTTP/1.1.
+    Http1Required,
 }
 
-/// What is known of an exchange so far, for its log line and its metrics.
+/// What has come of an exchange so far, for its log line and its metrics.
 #[derive(Default)]
-pub struct Tally<'a> {
+pub struct Progress<'a> {
     /// 0 until a final head has been sent.
     pub status: u16,
     pub body_bytes: u64,
     pub site: Option<usize>,
+    /// The URL of the pool member that was last tried.
     pub pool_member: Option<&'a str>,
+    /// The upstream, if a rule named it.
+    pub named_upstream: Option<Rc<Peer>>,
+    /// `None` until an origin's head has arrived.
     pub upstream_time: Option<Duration>,
-    hits_are_counted: bool,
+    /// The first thing that went wrong. An error page may have been served since.
+    pub failure: Option<Failure>,
 }
 
 pub struct Exchange<'a, C> {
     pub worker: &'a Worker,
     pub generation: &'a Generation,
     pub client: &'a mut C,
-    pub parts: Loan<'a>,
     pub watchdog: &'a mut Watchdog,
-    pub tally: Tally<'a>,
+    pub progress: Progress<'a>,
+    /// Whether the client's own method is HEAD, whatever the rules make of it.
+    pub is_head: bool,
 }
 
 impl<'a, C: Client> Exchange<'a, C> {
+    #[inline]
+    pub fn new(worker: &'a Worker, generation: &'a Generation, client: &'a mut C, watchdog: &'a mut Watchdog) -> Self {
+        Self { worker, generation, client, watchdog, progress: Progress::default(), is_head: false }
+    }
+
     pub fn limits(&self) -> &'a Limits {
         &self.generation.plan.limits
     }
 
-    /// `admitted` is what came of parsing the request.
-    pub async fn run(&mut self, admitted: Result<(), Refusal>) -> Ending {
+    /// `admitted` is what came of parsing the request into the workspace.
+    pub async fn run(&mut self, mut workspace: Box<Workspace>, admitted: Result<(), Refusal>) -> Ending {
         let started = self.worker.observer.stopwatch();
-        let failure = self.serve(admitted).await.err();
-        let mut is_whole = failure.is_none();
-        if let Some(failure) = failure.as_ref().filter(|_| self.tally.status == 0) {
-            self.tally.status = failure.status;
-            is_whole = !matches!(failure.status, CLIENT_GONE | ABORTED);
-            if is_whole {
-                self.parts.response.reset_to_error(failure.status);
-                self.send_held();
+        self.is_head = workspace.request.method() == b"HEAD";
+        let dispatched = self.dispatch(&mut workspace, admitted).await;
+        let record = Record::new(self.worker, self.generation, &self.progress, &workspace);
+        self.worker.workspaces.put_back(workspace);
+
+        let served = match dispatched {
+            Ok(Remaining::Forward(ref outbound)) => self.forward(outbound, None).await,
+            Ok(Remaining::Nothing) => Ok(()),
+            Err(failure) => Err(failure),
+        };
+        let mut ending = match served {
+            Ok(()) => Ending::Complete,
+            Err(failure) => self.fail(failure),
+        };
+        if ending == Ending::Complete {
+            self.client.before_last_flush();
+            if let Err(failure) = self.flush().await {
+                ending = self.fail(failure);
             }
         }
-        if failure.is_none() {
-            self.let_parts_go();
-        }
-        let unsent = if is_whole { self.flush().await.err() } else { None };
-        let ending = if is_whole && unsent.is_none() { Ending::Complete } else { Ending::Cut };
-        self.record(started, failure.or(unsent));
+        record.finish(self.worker, self.generation, &self.progress, started);
         ending
     }
 
-    async fn serve(&mut self, admitted: Result<(), Refusal>) -> Result<(), Failure> {
-        let (plan, Parts { request, spare, .. }) = (&self.generation.plan, &mut *self.parts);
-        let chosen = admitted.and_then(|()| plan.routes.choose(request, spare));
-        let number = chosen.map_err(|refusal| Failure::client(refusal.status, refusal.cause))?;
-        let site = &plan.sites[number];
-        self.tally.site = Some(number);
-        loop {
-            let Parts { request, decision, response, .. } = &mut *self.parts;
-            site.rules.decide(request, decision, &mut self.worker.scratch.borrow_mut(), None);
-            match decision.outcome {
-                Outcome::Forward | Outcome::Fallback => return self.forward(site).await,
-                Outcome::File | Outcome::Script => {
-                    return Err(Failure::upstream(501, "files and scripts are not served"));
-                }
-                Outcome::NeedsBody => self.hold_request_body().await?,
-                Outcome::Abort => return Err(Failure::client(ABORTED, "a rule closed the connection")),
-                Outcome::Answer => {
-                    std::mem::swap(response, &mut decision.response);
-                    self.send_held();
-                    return Ok(());
-                }
-            }
-        }
+    /// Whether the client can still be told of this failure in a response.
+    pub fn can_answer(&self, failure: &Failure) -> bool {
+        self.progress.status == 0 && failure.has_response()
     }
 
-    /// Gives the parts back, unless a log will need them.
+    /// Sends the stock error, if that is still possible.
+    #[cold]
+    fn fail(&mut self, failure: Failure) -> Ending {
+        let ending = if self.can_answer(&failure) {
+            // If an error page has failed too, the client is told of the first failure.
+            let status = self.progress.failure.as_ref().unwrap_or(&failure).status;
+            let worker = self.worker;
+            self.send_held(worker.warm_response.borrow_mut().reset_to_error(status));
+            Ending::Complete
+        } else if failure.status == HTTP1_REQUIRED {
+            Ending::Http1Required
+        } else if failure.has_lost_client() {
+            Ending::Abandoned
+        } else {
+            Ending::Cut
+        };
+        if self.progress.status == 0 {
+            self.progress.status = failure.status;
+        }
+        self.progress.failure.get_or_insert(failure);
+        ending
+    }
+
+    /// To be returned where a poll cannot go on until `awaited` moves. It becomes ready, with an error, once the
+    /// silence has lasted too long or the client has gone. `origin_bytes` counts what the origin has transferred.
     #[inline]
-    pub fn let_parts_go(&mut self) {
-        if !self.worker.observer.keeps_access_log()
-            && self.parts.held().is_some_and(|parts| parts.decision.fault.is_none())
-        {
-            self.count_hits();
-            self.parts.give_back();
-        }
+    pub fn wait<T>(&mut self, context: &mut Context, awaited: Side, origin_bytes: u64) -> Poll<Result<T, Failure>> {
+        self.watchdog.watch(context, awaited, self.client, origin_bytes, &self.generation.plan.limits)
     }
 
-    /// If the parts were given back, reads the request again and decides again.
-    pub fn recover_parts(&mut self, site: &Site) {
-        if self.parts.held().is_none() {
-            self.parts = Loan::new(self.worker);
-            let Parts { request, decision, .. } = &mut *self.parts;
-            self.client.read_again(request, &self.generation.plan.trusted);
-            site.rules.decide(request, decision, &mut self.worker.scratch.borrow_mut(), None);
-        }
-    }
-
+    /// Waits until the client can take more.
     #[inline]
-    fn count_hits(&mut self) {
-        if let Some(site) = self.tally.site.filter(|_| self.worker.observer.keeps_metrics())
-            && !std::mem::replace(&mut self.tally.hits_are_counted, true)
-        {
-            self.generation.count_hits(site, &self.parts.decision.applied);
-        }
-    }
-
-    pub async fn hold_request_body(&mut self) -> Result<(), Failure> {
-        let (limits, Parts { request, response, .. }, mut body) = (self.limits(), &mut *self.parts, Vec::new());
-        let too_large = || Failure::client(413, "a rule must read a request body that is over --max-request-body");
-        if matches!(request.framing, Framing::Length(length) if length > limits.max_request_body as u64) {
-            return Err(too_large());
-        }
-        if request.expects_continue() && !self.client.body_is_read() {
-            self.client.send_interim(response.reset(100));
-        }
-        self.watchdog.reset();
-        let read = poll_fn(|context| {
-            while !self.client.body_is_read() {
-                if self.client.poll_flush(context)?.is_pending()
-                    || self.client.poll_body(context, &mut body)?.is_pending()
-                {
-                    return self.watchdog.poll(context, Side::Client, self.client.transferred(), limits);
-                }
-                if body.len() > limits.max_request_body {
-                    return Poll::Ready(Err(too_large()));
-                }
-            }
-            Poll::Ready(Ok(()))
-        });
-        read.await?;
-        request.body = Some(body);
-        Ok(())
-    }
-
-    /// Sends `Parts::response`, whose body is in memory.
-    pub fn send_held(&mut self) {
-        let response = &self.parts.response;
-        // A small body that nobody wants need not cost the connection.
-        if !self.client.body_is_read() {
-            _ = self.client.take_buffered_body(&mut Discard);
-        }
-        let is_head = self.parts.request.method() == b"HEAD";
-        // After HEAD, an empty body may only be one that the upstream did not send.
-        let is_unknown = is_head && response.content.is_empty() && self.tally.upstream_time.is_some();
-        let declares = response.status_allows_body() && !is_unknown;
-        let has_body = declares && !is_head && !response.content.is_empty();
-        self.client.send_head(
-            response,
-            if declares { Framing::Length(response.content.len() as u64) } else { Framing::None },
-            has_body,
-        );
-        if has_body {
-            self.client.write(&response.content);
-            self.client.end_body();
-            self.tally.body_bytes = response.content.len() as u64;
-        }
-        self.tally.status = response.status;
-    }
-
-    fn flush(&mut self) -> impl Future<Output = Result<(), Failure>> {
-        let limits = self.limits();
-        self.client.before_last_flush();
+    pub fn flush(&mut self) -> impl Future<Output = Result<(), Failure>> {
         self.watchdog.reset();
         poll_fn(move |context| match self.client.poll_flush(context) {
-            Poll::Pending => self.watchdog.poll(context, Side::Client, self.client.transferred(), limits),
+            Poll::Pending => self.wait(context, Side::Client, 0),
             ready => ready,
         })
     }
 
-    #[inline]
-    fn record(&mut self, started: Option<Instant>, failure: Option<Failure>) {
-        let Tally { status, body_bytes, upstream_time, .. } = self.tally;
-        let total_time = started.map(|started| started.elapsed()).unwrap_or_default();
-        let measures = Measures { status, body_bytes, total_time, upstream_time };
-        self.worker.observer.measure(&measures);
-        if self.parts.held().is_some() {
-            self.count_hits();
-            self.log(measures, failure);
+    /// Tells a client that sent `Expect: 100-continue` to go on.
+    pub fn invite_body(&mut self) {
+        if !self.client.body_is_read() {
+            self.client.send_interim(self.worker.warm_response.borrow_mut().reset(100));
         }
     }
 
-    fn log(&self, measures: Measures, failure: Option<Failure>) {
-        let Parts { request, decision, response, .. } = &*self.parts;
-        let site: Option<&Site> = self.tally.site.map(|number| &self.generation.plan.sites[number]);
-        let fault = site.and(decision.fault);
-        let is_notable = fault.is_some_and(|it| it.status != 400 && it.status != 404)
-            || failure.as_ref().is_some_and(|it| it.side == Side::Upstream);
-        if !is_notable && !self.worker.observer.keeps_access_log() {
-            return;
+    /// Passes on the next piece of the request's body. Call it until `Client::body_is_read`.
+    pub fn read_body_piece(&mut self, sink: &mut impl Sink) -> impl Future<Output = Result<(), Failure>> {
+        self.watchdog.reset();
+        poll_fn(move |context| {
+            if self.client.poll_flush(context)?.is_pending() || self.client.poll_body(context, sink)?.is_pending() {
+                return self.wait(context, Side::Client, 0);
+            }
+            Poll::Ready(Ok(()))
+        })
+    }
+
+    /// Sends a response whose body is in memory.
+    pub fn send_held(&mut self, response: &Response) {
+        // A small body that nobody wants need not cost the connection.
+        if !self.client.body_is_read() {
+            _ = self.client.take_buffered_body(&mut Discard);
         }
-        let forwarded = site.filter(|_| decision.outcome == Outcome::Forward);
-        let named =
-            forwarded.and(decision.upstream()).and_then(|upstream| std::str::from_utf8(upstream.authority).ok());
-        let deciding = fault.and_then(|fault| fault.span).or(decision.applied.last().copied());
-        let cause = failure.map(|failure| failure.to_string());
-        let entry = Entry {
-            request,
-            measures,
-            final_url: match decision.outcome {
-                Outcome::Answer => site.and(response.headers.first(b"Location")),
-                _ => forwarded.and(decision.changed_target()),
-            },
-            rule: site.zip(deciding).map(|(site, span)| site.rules.sources.locate(span)),
-            upstream: self.tally.pool_member.or(named),
-            error: cause.as_deref().or(fault.map(|fault| fault.cause)),
-        };
-        self.worker.observer.log(&entry, is_notable);
+        // After HEAD, an empty body may only be one that the upstream did not send.
+        let is_length_unknown = self.is_head && response.content.is_empty() && self.progress.upstream_time.is_some();
+        let declares_length = response.status_allows_body() && !is_length_unknown;
+        let length = response.content.len() as u64;
+        let framing = if declares_length { Framing::Length(length) } else { Framing::None };
+        let has_body = declares_length && !self.is_head && length > 0;
+        self.client.send_head(response, framing, has_body);
+        if has_body {
+            self.client.write(&response.content);
+            self.client.end_body();
+            self.progress.body_bytes = length;
+        }
+        self.progress.status = response.status;
     }
 }

@@ -2,149 +2,193 @@
 
 use std::future::poll_fn;
 use std::mem::swap;
+use std::rc::Rc;
 
-use super::body::{BodyReader, Sink};
+use super::body::BodyReader;
 use super::client::Client;
 use super::exchange::Exchange;
-use super::failure::{Failure, Side};
-use super::parts::Parts;
+use super::failure::{Failure, HTTP1_REQUIRED, Kind, Side};
+use super::outbound::{Outbound, Route, write_upgrade};
 use super::relay::Relay;
+use super::stream::Stream;
+use super::tunnel;
 use super::upstream::{Connection, Destination, Tried};
-use super::{Site, tunnel};
-use crate::engine::{Outcome, Responded};
+use super::workspace::Workspace;
+use crate::engine::{Responded, Rules};
 use crate::http::headers::members;
 use crate::http::response::ParsedHead;
-use crate::http::{Body, Framing, Request, Response};
+use crate::http::{Body, Framing, Response, login};
+use crate::runtime::{Moment, next_ring};
 
-/// What came of one try that did not fail.
-enum Used {
+/// The rules that want to see the response, and the request and decision that they need for it.
+pub struct Editor<'a> {
+    pub rules: &'a Rules,
+    pub workspace: &'a mut Workspace,
+}
+
+/// The state in which a try that did not fail leaves its connection.
+#[derive(PartialEq, Eq)]
+enum Afterwards {
     Reusable,
     Spent,
 }
 
 impl<'a, C: Client> Exchange<'a, C> {
-    pub async fn forward(&mut self, site: &'a Site) -> Result<(), Failure> {
-        let (worker, generation) = (self.worker, self.generation);
-        let (mut tried, mut may_reuse) = (Tried::default(), true);
-        let pool = match self.parts.decision.outcome {
-            Outcome::Fallback => site.fallback.for_scheme(self.parts.request.arrival.https),
-            _ => site.pool,
-        };
+    pub async fn forward(&mut self, outbound: &Outbound, mut editor: Option<Editor<'_>>) -> Result<(), Failure> {
+        if outbound.logs_connection_in && self.client.private_connections().is_none() {
+            return Err(Failure::client(HTTP1_REQUIRED, "a login by NTLM or Negotiate needs HTTP/1.1"));
+        }
+        let observer = &self.worker.observer;
+        let mut tried = Tried::default();
+        let mut may_reuse = true;
         loop {
-            let destination = match (self.parts.decision.upstream(), pool) {
-                (Some(named), _) => worker.peers.named(named, &site.rules.policy, &generation.plan.trust)?,
-                (None, Some(pool)) if generation.plan.pools[pool].members.is_empty() => {
-                    return Box::pin(self.echo(site)).await;
+            let (destination, idle) = self.choose(&outbound.route, &tried, may_reuse);
+            if let Some(member) = destination.member() {
+                self.progress.pool_member = Some(&member.url);
+            }
+            let is_reused = idle.is_some();
+            let connected = match idle {
+                Some(connection) => {
+                    observer.count(|counters| &mut counters.upstream_reuses);
+                    Ok(connection)
                 }
-                (None, Some(pool)) => generation.balancers[pool].pick(&generation.plan.pools[pool], &tried),
-                (None, None) => {
-                    return Err(Failure::upstream(502, "the request is to be forwarded, but there is no --upstream"));
+                None => {
+                    observer.count(|counters| &mut counters.upstream_connects);
+                    Box::pin(self.connect(&destination)).await
                 }
             };
-            self.tally.pool_member = destination.member().map(|member| member.url.as_str());
-            let pooled = if may_reuse { destination.peer().take_idle() } else { None };
-            let is_reused = pooled.is_some();
-            let connected = match pooled {
-                Some(connection) => Ok(connection),
-                None => Box::pin(worker.peers.connect(destination.endpoint(), self.limits())).await,
-            };
-            worker.observer.count(|counters| {
-                if is_reused { &mut counters.upstream_reuses } else { &mut counters.upstream_connects }
-            });
-
             let (failure, was_sent) = match connected {
                 Err(failure) => (failure, false),
-                Ok(mut connection) => match self.try_on(&mut connection, &destination, site).await {
+                Ok(mut connection) => match self.try_on(&mut connection, &destination, outbound, &mut editor).await {
                     Err(failure) => (failure, true),
-                    Ok(used) => {
+                    Ok(afterwards) => {
                         destination.succeeded();
-                        if let Used::Reusable = used {
-                            destination.peer().keep(connection);
+                        if afterwards == Afterwards::Reusable {
+                            self.keep(&destination, connection);
                         }
                         return Ok(());
                     }
                 },
             };
-            self.recover_parts(site);
-            if failure.side == Side::Client || self.tally.upstream_time.is_some() {
+            let has_answered = self.progress.upstream_time.is_some();
+            if failure.side == Side::Client || failure.kind == Kind::Shortage || has_answered {
                 return Err(failure);
             }
             // An upstream may close an idle connection at any moment. That is no sign of ill health.
-            let was_stale = is_reused && failure.is_disconnect;
+            let was_stale = is_reused && failure.kind == Kind::Disconnect;
             let has_another = was_stale || destination.failed(&mut tried);
-            if !has_another || (was_sent && !(failure.is_disconnect && self.can_be_sent_again())) {
+            let is_safe_to_retry = !was_sent || (failure.kind == Kind::Disconnect && outbound.can_be_sent_again);
+            if !has_another || !is_safe_to_retry {
                 return Err(failure);
             }
             may_reuse = !was_stale;
-            worker.observer.count(|counters| &mut counters.upstream_retries);
+            observer.count(|counters| &mut counters.upstream_retries);
         }
     }
 
-    /// RFC 9110 §9.2.2. A streamed body is gone once it has been sent.
-    fn can_be_sent_again(&self) -> bool {
-        let Parts { request, decision, .. } = &*self.parts;
-        // Deciding again may have come out differently, if the rules depend on the time or on files.
-        matches!(decision.outcome, Outcome::Forward | Outcome::Fallback)
-            && matches!(decision.method(request), b"GET" | b"HEAD" | b"OPTIONS" | b"TRACE" | b"PUT" | b"DELETE")
-            && (request.framing.is_empty() || request.body.is_some())
+    /// Where the next try goes, and an open connection to there if one may be used. The client's own comes first.
+    #[inline]
+    fn choose(&mut self, route: &Route, tried: &Tried, may_reuse: bool) -> (Destination<'a>, Option<Box<Connection>>) {
+        let generation = self.generation;
+        if let Some(private) = self.client.private_connections()
+            && let Some((destination, connection)) = private.take(|peer| match route {
+                Route::Pool(pool) => generation.balancers[*pool].lease(&generation.plan.pools[*pool], peer),
+                Route::Peer(wanted) => Rc::ptr_eq(wanted, peer).then(|| Destination::Named(wanted.clone())),
+            })
+        {
+            return (destination, Some(connection));
+        }
+        let destination = match route {
+            Route::Pool(pool) => generation.balancers[*pool].pick(&generation.plan.pools[*pool], tried),
+            Route::Peer(peer) => Destination::Named(peer.clone()),
+        };
+        let idle = if may_reuse { destination.peer().take_idle() } else { None };
+        (destination, idle)
+    }
+
+    #[inline]
+    fn keep(&mut self, destination: &Destination, connection: Box<Connection>) {
+        if !connection.is_private {
+            destination.peer().keep(connection);
+        } else if let Some(private) = self.client.private_connections() {
+            private.keep(destination.peer(), connection);
+        }
+    }
+
+    /// Where rerail itself lacks descriptors or memory, the request waits for other connections to end.
+    async fn connect(&mut self, destination: &Destination<'_>) -> Result<Box<Connection>, Failure> {
+        let deadline = Moment::now() + self.limits().upstream_timeout;
+        loop {
+            match self.worker.peers.connect(destination.endpoint(), self.limits()).await {
+                Err(failure) if failure.kind == Kind::Shortage && Moment::now() < deadline => {
+                    self.worker.relieve_shortage(format_args!("{failure}"));
+                    next_ring().await;
+                }
+                connected => return connected,
+            }
+        }
     }
 
     async fn try_on(
         &mut self,
         connection: &mut Connection,
         destination: &Destination<'_>,
-        site: &Site,
-    ) -> Result<Used, Failure> {
-        let (limits, sent_at) = (self.limits(), self.worker.observer.stopwatch());
-        let framing =
-            write_request(&self.parts, destination.endpoint().authority.as_bytes(), connection.stream.output(0));
-        let Parts { request, decision, .. } = &*self.parts;
-        // Rules may change the method, so that only one side expects a body.
-        let (sent_head, asked_head) = (decision.method(request) == b"HEAD", request.method() == b"HEAD");
-        let (awaits_continue, may_switch) = (request.expects_continue(), request.upgrade().is_some());
-        if framing.is_empty()
-            && !may_switch
-            && !decision.edits_response
-            && request.body.is_none()
-            && self.client.can_read_again()
-        {
-            self.let_parts_go();
-        }
-        let mut relay = Relay::start(self.client, &mut connection.stream, framing, self.watchdog, limits)?;
-        relay.awaits_continue = awaits_continue;
-        let warm = &self.worker.warm_response;
-        let head = poll_fn(|context| relay.poll_head(context, &mut warm.borrow_mut())).await?;
-        self.tally.upstream_time = Some(sent_at.map(|sent_at| sent_at.elapsed()).unwrap_or_default());
-        if warm.borrow().status == 101 {
-            return if may_switch { Box::pin(self.switch_protocols(connection)).await } else { Err(not_offered()) };
-        }
+        outbound: &Outbound,
+        editor: &mut Option<Editor<'_>>,
+    ) -> Result<Afterwards, Failure> {
+        let limits = self.limits();
+        let sent_at = self.worker.observer.stopwatch();
+        connection.is_private |= outbound.logs_connection_in;
+        outbound.write_for(&destination.endpoint().authority, connection.stream.output(0));
+        let mut relay = Relay::start(self.client, &mut connection.stream, outbound, self.watchdog, limits)?;
 
-        let incoming = body_framing(sent_head, &warm.borrow(), head);
-        let (mut body, mut is_held) = (BodyReader::new(incoming, Side::Upstream), false);
-        if let Some(Parts { request, decision, response, .. }) =
-            self.parts.held().filter(|parts| parts.decision.edits_response)
-        {
-            swap(response, &mut warm.borrow_mut());
-            while site.rules.respond(request, decision, response, &mut self.worker.scratch.borrow_mut(), None)
-                == Responded::NeedsBody
-            {
-                poll_fn(|context| relay.poll_hold(context, &mut body, &mut response.content)).await?;
-                response.body = Body::Held;
+        // The worker's other exchanges parse into this too, so it is valid only until the next wait.
+        let response = &self.worker.warm_response;
+        let head = poll_fn(|context| relay.poll_head(context, &mut response.borrow_mut())).await?;
+        self.progress.upstream_time = Some(sent_at.map(|sent_at| sent_at.elapsed()).unwrap_or_default());
+        if response.borrow().status == 101 {
+            let client = self.client.hand_over().ok_or_else(not_offered)?;
+            write_switch(&response.borrow(), outbound.upgrade_offer(), client)?;
+            self.progress.status = 101;
+            self.progress.body_bytes =
+                Box::pin(tunnel::run(client, &mut connection.stream, self.watchdog, limits)).await;
+            return Ok(Afterwards::Spent);
+        }
+        connection.is_private |= login::asks_connection_to_log_in(&response.borrow());
+        connection.lifetime.heed(response.borrow().keep_alive_timeout());
+
+        let incoming = body_framing(outbound.is_head, &response.borrow(), head);
+        let mut body = BodyReader::new(incoming, Side::Upstream);
+        let mut held = None;
+        if let Some(Editor { rules, workspace }) = editor {
+            let Workspace { request, decision, response: edited, .. } = &mut **workspace;
+            swap(edited, &mut response.borrow_mut());
+            loop {
+                let responded = rules.respond(request, decision, edited, &mut self.worker.scratch.borrow_mut(), None);
+                match responded {
+                    Responded::Done => break,
+                    Responded::Failed(status) => return Err(Failure::replaced(status)),
+                    Responded::NeedsBody => {
+                        poll_fn(|context| relay.poll_hold(context, &mut body, &mut edited.content)).await?;
+                        edited.body = Body::Held;
+                    }
+                }
             }
-            is_held = response.body == Body::Held;
-            if !is_held {
-                swap(response, &mut warm.borrow_mut());
+            match edited.body {
+                Body::Held => held = Some(&*edited),
+                Body::Unread => swap(edited, &mut response.borrow_mut()),
             }
         }
-        if !is_held {
-            let expects_body = warm.borrow().status_allows_body() && !asked_head;
-            let declared = framing_for_client(&warm.borrow(), head, incoming, expects_body);
-            relay.client.send_head(&warm.borrow(), declared, expects_body && !body.is_done());
-            self.tally.status = warm.borrow().status;
-            if expects_body && !body.is_done() {
+        if held.is_none() {
+            let expects_body = response.borrow().status_allows_body() && !self.is_head;
+            let has_body = expects_body && !body.is_done();
+            let declared = framing_for_client(&response.borrow(), head, incoming, expects_body);
+            relay.client.send_head(&response.borrow(), declared, has_body);
+            self.progress.status = response.borrow().status;
+            if has_body {
                 body.take_buffered(relay.upstream, relay.client)?;
                 let downloaded = poll_fn(|context| relay.poll_download(context, &mut body)).await;
-                self.tally.body_bytes = body.count;
+                self.progress.body_bytes = body.count;
                 downloaded?;
                 relay.client.end_body();
             }
@@ -152,72 +196,25 @@ impl<'a, C: Client> Exchange<'a, C> {
         let is_in_step = head.keeps_alive && incoming != Framing::UntilClose && body.is_done();
         let is_reusable =
             is_in_step && poll_fn(|context| relay.poll_upload_end(context)).await.is_ok() && relay.upload_is_done();
-        if is_held {
-            self.send_held();
+        if let Some(held) = held {
+            self.send_held(held);
         }
-        Ok(if is_reusable { Used::Reusable } else { Used::Spent })
-    }
-
-    async fn switch_protocols(&mut self, connection: &mut Connection) -> Result<Used, Failure> {
-        let (limits, Parts { request, response, .. }) = (self.limits(), &mut *self.parts);
-        swap(response, &mut self.worker.warm_response.borrow_mut());
-        let was_offered =
-            |name: &[u8]| members(request.upgrade().unwrap_or_default()).any(|offer| offer.eq_ignore_ascii_case(name));
-        let chosen =
-            response.headers.first(b"Upgrade").filter(|chosen| !chosen.is_empty() && members(chosen).all(was_offered));
-        let (chosen, client) = (chosen.ok_or_else(not_offered)?, self.client.hand_over().ok_or_else(not_offered)?);
-        let out = client.output(0);
-        response.write_head(out);
-        write_upgrade(chosen, out);
-        out.extend_from_slice(b"\r\n");
-        self.tally.status = 101;
-        self.tally.body_bytes = tunnel::run(client, &mut connection.stream, self.watchdog, limits).await;
-        Ok(Used::Spent)
-    }
-
-    /// The built-in upstream: it answers with the request that would have been forwarded.
-    async fn echo(&mut self, site: &Site) -> Result<(), Failure> {
-        if self.parts.request.body.is_none() {
-            self.hold_request_body().await?;
-        }
-        let mut sent = Vec::new();
-        write_request(&self.parts, b"echo", &mut sent);
-        let Parts { request, decision, response, .. } = &mut *self.parts;
-        response.reset(200).headers.append_received(b"Content-Type", b"text/plain; charset=utf-8");
-        response.headers.append_received(b"X-Content-Type-Options", b"nosniff");
-        response.content = sent;
-        site.rules.respond(request, decision, response, &mut self.worker.scratch.borrow_mut(), None);
-        self.tally.pool_member = Some("echo");
-        self.send_held();
-        Ok(())
+        Ok(if is_reusable { Afterwards::Reusable } else { Afterwards::Spent })
     }
 }
 
-/// Appends the whole head, and the body if it is held. Returns the body's framing.
-#[inline]
-fn write_request(Parts { request, decision, .. }: &Parts, default_host: &[u8], out: &mut Vec<u8>) -> Framing {
-    decision.write_forwarded_head(request, default_host, out);
-    let framing = request_framing(request);
-    framing.write(out);
-    if let Some(offer) = request.upgrade() {
-        write_upgrade(offer, out);
+/// Passes a 101 on, if it chooses among the protocols that were offered.
+fn write_switch(response: &Response, offer: &[u8], client: &mut Stream) -> Result<(), Failure> {
+    let was_offered = |name: &[u8]| members(offer).any(|offered| offered.eq_ignore_ascii_case(name));
+    let chosen = response.headers.first(b"Upgrade").unwrap_or_default();
+    if members(chosen).next().is_none() || !members(chosen).all(was_offered) {
+        return Err(not_offered());
     }
+    let out = client.output(0);
+    response.write_head(out);
+    write_upgrade(chosen, out);
     out.extend_from_slice(b"\r\n");
-    if let Some(body) = &request.body {
-        Sink::write(out, body);
-    }
-    framing
-}
-
-fn request_framing(request: &Request) -> Framing {
-    match &request.body {
-        Some(body) if request.framing != Framing::None => Framing::Length(body.len() as u64),
-        _ => request.framing,
-    }
-}
-
-fn write_upgrade(protocols: &[u8], out: &mut Vec<u8>) {
-    [b"Connection: upgrade\r\nUpgrade: ", protocols, b"\r\n"].into_iter().for_each(|part| out.extend_from_slice(part));
+    Ok(())
 }
 
 fn not_offered() -> Failure {

@@ -6,15 +6,19 @@
 mod accept;
 mod body;
 mod client;
+mod closing;
+mod dispatch;
 mod exchange;
 mod failure;
 mod forward;
 mod head;
 mod http1;
 mod http2;
-mod parts;
+mod local;
+mod outbound;
 mod plan;
 mod proxy_protocol;
+mod record;
 mod relay;
 mod sites;
 mod stream;
@@ -24,6 +28,7 @@ pub mod upstream;
 mod watchdog;
 mod worker;
 mod workers;
+mod workspace;
 
 pub use self::accept::{Listener, Protocols};
 pub use self::plan::{FallbackPools, Limits, Plan, Site};

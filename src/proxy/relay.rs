@@ -10,6 +10,7 @@ use super::body::{BodyReader, BodyWriter};
 use super::client::Client;
 use super::failure::{Failure, Side};
 use super::head::{HeadError, poll_head};
+use super::outbound::Outbound;
 use super::stream::Stream;
 use super::watchdog::Watchdog;
 use crate::http::response::ParsedHead;
@@ -35,9 +36,9 @@ pub struct Relay<'a, C> {
     upload: Upload,
     chunked: bool,
     /// The client is holding its body back until it gets a 100.
-    pub awaits_continue: bool,
+    awaits_continue: bool,
     interim_responses: u8,
-    /// Of a head that does not come in one.
+    /// What has arrived of a head that comes in pieces.
     pieces: Vec<u8>,
 }
 
@@ -47,11 +48,11 @@ impl<'a, C: Client> Relay<'a, C> {
     pub fn start(
         client: &'a mut C,
         upstream: &'a mut Stream,
-        framing: Framing,
+        outbound: &Outbound,
         watchdog: &'a mut Watchdog,
         limits: &'a Limits,
     ) -> Result<Self, Failure> {
-        let chunked = framing == Framing::Chunked;
+        let chunked = outbound.framing() == Framing::Chunked;
         if !client.body_is_read() {
             let mut writer = BodyWriter { stream: upstream, chunked };
             client.take_buffered_body(&mut writer)?;
@@ -67,7 +68,7 @@ impl<'a, C: Client> Relay<'a, C> {
             limits,
             upload: Upload::AwaitingUpstream,
             chunked,
-            awaits_continue: false,
+            awaits_continue: outbound.expects_continue,
             interim_responses: 0,
             pieces: Vec::new(),
         })
@@ -99,8 +100,8 @@ impl<'a, C: Client> Relay<'a, C> {
     }
 
     #[inline]
-    fn wait<T>(&mut self, context: &Context, awaited: Side) -> Poll<Result<T, Failure>> {
-        self.watchdog.poll(context, awaited, self.client.transferred() + self.upstream.transferred(), self.limits)
+    fn wait<T>(&mut self, context: &mut Context, awaited: Side) -> Poll<Result<T, Failure>> {
+        self.watchdog.watch(context, awaited, self.client, self.upstream.transferred(), self.limits)
     }
 
     /// Reads the final response's head, or a 101's. Interim responses are passed on.

@@ -100,14 +100,14 @@ impl Stream {
         source: &mut Self,
         most: u64,
     ) -> Poll<io::Result<Option<usize>>> {
-        if self.tls.is_some() || source.tls.is_some() {
-            return Poll::Ready(Ok(None));
+        match source.plaintext_socket() {
+            Some(source) if self.tls.is_none() => self.splice.poll_take(context, source, most),
+            _ => Poll::Ready(Ok(None)),
         }
-        self.splice.poll_take(context, &mut source.socket, most)
     }
 
     /// Sends all that is left, and under TLS the notice that the stream is whole.
-    pub fn poll_finish(&mut self, context: &mut Context) -> Poll<io::Result<()>> {
+    fn poll_finish(&mut self, context: &mut Context) -> Poll<io::Result<()>> {
         ready!(self.poll_flush(context))?;
         if let Some(tls) = &mut self.tls {
             tls.session.send_close_notify();
@@ -118,6 +118,26 @@ impl Stream {
     /// As `poll_finish`, and the peer then reads the end of the stream.
     pub fn poll_shut_down(&mut self, context: &mut Context) -> Poll<io::Result<()>> {
         self.poll_finish(context).map_ok(|()| self.socket.shut_down_output())
+    }
+
+    /// Ends this direction with nothing more sent, so that under TLS the peer can tell that the stream was cut.
+    pub fn shut_down_socket(&self) {
+        self.socket.shut_down_output();
+    }
+
+    /// The socket underneath. Unless the stream is plaintext, its bytes are TLS records.
+    pub fn socket(&mut self) -> &mut Socket {
+        &mut self.socket
+    }
+
+    /// The socket, if the stream's bytes go onto it as they are. Flush the stream before writing to it.
+    pub fn plaintext_socket(&mut self) -> Option<&mut Socket> {
+        if self.tls.is_none() { Some(&mut self.socket) } else { None }
+    }
+
+    /// As `Socket::probe`.
+    pub fn probe(&self) -> Option<u32> {
+        self.socket.probe()
     }
 
     /// `poll_shut_down` must follow.

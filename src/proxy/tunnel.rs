@@ -5,7 +5,7 @@ use std::task::{Context, Poll, ready};
 
 use super::Limits;
 use super::body::{BodyReader, BodyWriter};
-use super::failure::{Failure, Side};
+use super::failure::Side;
 use super::stream::Stream;
 use super::watchdog::Watchdog;
 use crate::http::Framing;
@@ -13,13 +13,15 @@ use crate::http::Framing;
 /// Runs until both sides have ended, either fails, or nothing has moved for the idle timeout.
 /// Returns the number of bytes that the client was sent.
 pub async fn run(client: &mut Stream, upstream: &mut Stream, watchdog: &mut Watchdog, limits: &Limits) -> u64 {
-    let (mut up, mut down) = (Direction::from(Side::Client), Direction::from(Side::Upstream));
+    let mut up = Direction::from(Side::Client);
+    let mut down = Direction::from(Side::Upstream);
     watchdog.reset();
     let tunnel = poll_fn(|context| match (up.poll(context, client, upstream), down.poll(context, upstream, client)) {
         (Poll::Ready(Err(())), _) | (_, Poll::Ready(Err(()))) | (Poll::Ready(_), Poll::Ready(_)) => Poll::Ready(()),
-        _ => watchdog
-            .poll::<Failure>(context, Side::Client, client.transferred() + upstream.transferred(), limits)
-            .map(drop),
+        _ => {
+            let transferred = client.transferred() + upstream.transferred();
+            watchdog.poll(context, Side::Client, transferred, limits, |_| client.probe()).map(drop)
+        }
     });
     tunnel.await;
     down.reader.count

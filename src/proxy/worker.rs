@@ -1,6 +1,7 @@
 //! What one worker owns. No other thread reads or writes any of it.
 
 use std::cell::{Cell, RefCell};
+use std::fmt::Arguments;
 use std::io::Write;
 use std::rc::Rc;
 use std::sync::Arc;
@@ -8,8 +9,8 @@ use std::time::{Duration, SystemTime};
 
 use foldhash::HashMap;
 
-use super::parts::Parts;
 use super::upstream::{Balancer, Peers};
+use super::workspace::Workspaces;
 use super::{Limits, Plan};
 use crate::engine::{Scratch, Span};
 use crate::http::Response;
@@ -48,8 +49,7 @@ pub struct Worker {
     pub warm_response: RefCell<Response>,
     pub peers: Peers,
     pub observer: Observer,
-    #[expect(clippy::vec_box, reason = "they are large, and move in and out for each request")]
-    pub spare_parts: RefCell<Vec<Box<Parts>>>,
+    pub workspaces: Workspaces,
     date: Cell<(u64, [u8; 29])>,
     open: Cell<usize>,
     max_open: usize,
@@ -67,7 +67,7 @@ impl Worker {
             warm_response: RefCell::default(),
             peers,
             observer,
-            spare_parts: RefCell::default(),
+            workspaces: Workspaces::default(),
             date: Cell::default(),
             open: Cell::new(0),
             max_open,
@@ -136,13 +136,19 @@ impl Worker {
     }
 
     /// Clients are waiting that cannot be taken in, so those already served give way for a while.
-    pub fn make_room(&self, why: &str) {
+    pub fn make_room(&self, why: Arguments) {
         self.crowded_until.set(Moment::now() + SHED_AFTER);
         if !self.is_crowded.replace(true) {
             self.observer.warn(format_args!("{why}; new clients wait while idle connections are closed"));
             self.observer.count(|counters| &mut counters.overloads);
             wake_all_timers();
         }
+    }
+
+    /// The process has run out of descriptors or memory, so whatever is idle gives way.
+    pub fn relieve_shortage(&self, why: Arguments) {
+        self.make_room(why);
+        self.peers.close_idle_everywhere();
     }
 
     /// Called once a tick.

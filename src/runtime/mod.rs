@@ -22,7 +22,7 @@ pub use self::dns::Resolver;
 pub use self::doorbell::{Doorbell, next_ring};
 pub use self::driver::{Driver, DriverChoice};
 pub use self::listener::{Acceptor, bind, inherited_listeners, raise_descriptor_limit};
-pub use self::socket::{Address, Socket};
+pub use self::socket::{Address, Socket, is_shortage};
 pub use self::splice::Splice;
 pub use self::timer::{Moment, TICK, Timer, sleep, timeout, wake_all_timers, wall_clock};
 

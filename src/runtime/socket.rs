@@ -10,6 +10,7 @@ use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::net::{Shutdown, sockopt};
 use socket2::{SockAddr, Type};
 
@@ -239,6 +240,21 @@ impl Socket {
         }
     }
 
+    /// How many bytes the kernel holds that the peer has not acknowledged, or `None` if the connection is over.
+    /// A peer that has only ended its own direction is still there.
+    #[allow(unsafe_code)]
+    pub fn probe(&self) -> Option<u32> {
+        let mut events = [PollFd::from_borrowed_fd(self.descriptor(), PollFlags::empty())];
+        _ = poll(&mut events, Some(&Timespec::default()));
+        if events[0].revents().intersects(PollFlags::ERR | PollFlags::HUP) {
+            return None;
+        }
+        let mut queued: libc::c_int = 0;
+        // SAFETY: on a socket this request writes one `int`, and `queued` is one.
+        unsafe { libc::ioctl(self.descriptor, libc::TIOCOUTQ, &raw mut queued) };
+        Some(queued.unsigned_abs())
+    }
+
     /// Holds a last, partly filled segment back until `shut_down_output`, so that one packet carries both.
     pub fn cork(&self) {
         _ = sockopt::set_tcp_cork(self.descriptor(), true);
@@ -260,6 +276,11 @@ impl Drop for Socket {
         buffers::give_back(take(&mut self.input));
         buffers::give_back(take(&mut self.output));
     }
+}
+
+/// Whether the error is this process's own lack of descriptors or memory, and no fault of a peer.
+pub fn is_shortage(error: &io::Error) -> bool {
+    matches!(error.raw_os_error(), Some(libc::EMFILE | libc::ENFILE | libc::ENOBUFS | libc::ENOMEM))
 }
 
 fn start_connecting(address: Address) -> io::Result<OwnedFd> {

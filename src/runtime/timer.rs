@@ -18,6 +18,8 @@ pub const TICK: Duration = Duration::from_millis(100);
 pub struct Moment(u64);
 
 impl Moment {
+    pub const NEVER: Self = Self(u64::MAX);
+
     #[inline]
     pub fn now() -> Self {
         let time = clock_gettime(ClockId::MonotonicCoarse);

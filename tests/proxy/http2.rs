@@ -16,12 +16,14 @@ const END_HEADERS: u8 = 4;
 pub struct Session<S> {
     client: Client<S>,
     stream: u32,
+    /// The error code of the last RST_STREAM.
+    pub last_reset: Option<u32>,
 }
 
 impl<S: Read + Write> Session<S> {
     pub fn start(mut client: Client<S>) -> Self {
         client.send("PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n").send(frame(SETTINGS, 0, 0, &[]));
-        Self { client, stream: 1 }
+        Self { client, stream: 1, last_reset: None }
     }
 
     fn headers(&mut self, request: &str, fields: &[(&str, &str)], flags: u8) -> Vec<u8> {
@@ -71,6 +73,9 @@ impl<S: Read + Write> Session<S> {
     fn read_frame(&mut self) -> Option<(u8, u8, u32, Vec<u8>)> {
         let head = self.client.take(9)?;
         let payload = self.client.take(u32::from_be_bytes([0, head[0], head[1], head[2]]) as usize)?;
+        if head[3] == RST_STREAM {
+            self.last_reset = Some(u32::from_be_bytes(payload[..].try_into().unwrap()));
+        }
         Some((head[3], head[4], u32::from_be_bytes(head[5..].try_into().unwrap()), payload))
     }
 }

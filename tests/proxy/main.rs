@@ -7,6 +7,7 @@ mod http1;
 mod http2;
 mod lifecycle;
 mod limits;
+mod logins;
 mod overload;
 mod pools;
 mod support;

@@ -5,9 +5,14 @@ mod transport;
 
 use std::future::poll_fn;
 use std::rc::Rc;
-use std::task::Poll;
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
+
+use bytes::Bytes;
+use h2::Reason;
 
 use self::transport::Transport;
+use super::closing::Close;
 use super::stream::Stream;
 use super::worker::Worker;
 use crate::http::{Arrival, MAX_HEAD};
@@ -21,8 +26,33 @@ const MAX_ERROR_RESETS: usize = 256;
 const STREAM_WINDOW: u32 = 512 * 1024;
 const CONNECTION_WINDOW: u32 = 2 * 1024 * 1024;
 const SEND_BUFFER: usize = 128 * 1024;
+/// How long a client with no open stream has to acknowledge the first GOAWAY. Pooled ones read nothing while idle.
+const GOAWAY_PATIENCE: Duration = Duration::from_secs(1);
 
-pub async fn serve(worker: &Rc<Worker>, stream: Stream, arrival: Arrival) {
+/// How far the end of a connection has come (RFC 9113 §6.8).
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Stage {
+    Open,
+    /// The client has been told to open no more streams. Those on their way are still served.
+    Warned,
+    /// The last GOAWAY is being sent.
+    Dismissed,
+}
+
+struct Connection<'a> {
+    worker: &'a Rc<Worker>,
+    protocol: h2::server::Connection<Transport<'a>, Bytes>,
+    /// Each running exchange holds a clone.
+    arrival: Rc<Arrival>,
+    stage: Stage,
+    has_served: bool,
+    /// Whether an exchange was running when last seen.
+    was_busy: bool,
+    active_at: Moment,
+    timer: Timer,
+}
+
+pub async fn serve(worker: &Rc<Worker>, stream: &mut Stream, arrival: &Arrival) -> Close {
     let handshake = h2::server::Builder::new()
         .max_concurrent_streams(MAX_STREAMS)
         .max_header_list_size(MAX_HEAD as u32)
@@ -32,39 +62,73 @@ pub async fn serve(worker: &Rc<Worker>, stream: Stream, arrival: Arrival) {
         .initial_connection_window_size(CONNECTION_WINDOW)
         .max_send_buffer_size(SEND_BUFFER)
         .handshake(Transport::new(stream));
-    let Some(Ok(mut connection)) = timeout(worker.limits().header_timeout, handshake).await else { return };
+    let Some(Ok(protocol)) = timeout(worker.limits().header_timeout, handshake).await else { return Close::Cut };
+    let mut connection = Connection {
+        worker,
+        protocol,
+        arrival: Rc::new(*arrival),
+        stage: Stage::Open,
+        has_served: false,
+        was_busy: false,
+        active_at: Moment::now(),
+        timer: Timer::default(),
+    };
+    poll_fn(|context| connection.poll(context)).await;
+    Close::Orderly
+}
 
-    // Each running exchange holds a clone.
-    let arrival = Rc::new(arrival);
-    let (mut timer, mut active_at, mut is_leaving) = (Timer::default(), Moment::now(), false);
-    poll_fn(|context| {
+impl Connection<'_> {
+    fn running_exchanges(&self) -> usize {
+        Rc::strong_count(&self.arrival) - 1
+    }
+
+    fn poll(&mut self, context: &mut Context) -> Poll<()> {
         loop {
-            match connection.poll_accept(context) {
+            match self.protocol.poll_accept(context) {
                 // A reset frees a stream's place in `h2` before its task has noticed.
-                Poll::Ready(Some(Ok((_, mut responder)))) if Rc::strong_count(&arrival) > 2 * MAX_STREAMS as usize => {
-                    responder.send_reset(h2::Reason::REFUSED_STREAM);
+                Poll::Ready(Some(Ok((_, mut responder)))) if self.running_exchanges() >= 2 * MAX_STREAMS as usize => {
+                    responder.send_reset(Reason::REFUSED_STREAM);
                 }
                 Poll::Ready(Some(Ok((request, responder)))) => {
-                    spawn(stream::serve(Rc::clone(worker), Rc::clone(&arrival), request, responder));
+                    self.has_served = true;
+                    spawn(stream::serve(Rc::clone(self.worker), Rc::clone(&self.arrival), request, responder));
                 }
                 Poll::Ready(_) => return Poll::Ready(()),
                 Poll::Pending => {
-                    if Rc::strong_count(&arrival) > 1 {
-                        active_at = Moment::now();
-                    }
-                    let patience = if is_leaving { worker.limits().idle_timeout } else { worker.idle_timeout() };
-                    let is_overdue = timer.poll_until(active_at + patience, context).is_ready();
-                    match (is_leaving, is_overdue) {
-                        (true, true) => return Poll::Ready(()),
-                        (false, _) if is_overdue || worker.is_draining() => {
-                            connection.graceful_shutdown();
-                            (is_leaving, active_at) = (true, Moment::now());
+                    ready!(self.poll_stage_end(context));
+                    self.stage = match self.stage {
+                        Stage::Open => {
+                            self.protocol.graceful_shutdown();
+                            Stage::Warned
                         }
-                        _ => return Poll::Pending,
-                    }
+                        Stage::Warned => {
+                            self.protocol.abrupt_shutdown(Reason::NO_ERROR);
+                            Stage::Dismissed
+                        }
+                        Stage::Dismissed => return Poll::Ready(()),
+                    };
+                    self.active_at = Moment::now();
                 }
             }
         }
-    })
-    .await;
+    }
+
+    /// Ready when it is time for the next stage. Running exchanges have their own deadlines.
+    fn poll_stage_end(&mut self, context: &Context) -> Poll<()> {
+        let is_busy = self.running_exchanges() > 0;
+        if std::mem::replace(&mut self.was_busy, is_busy) || is_busy {
+            self.active_at = Moment::now();
+        }
+        // A client that has waited for its place gets at least one answer.
+        let must_give_way = self.worker.is_draining() || (self.worker.is_shedding() && self.has_served);
+        let patience = match self.stage {
+            Stage::Open if must_give_way => return Poll::Ready(()),
+            Stage::Open if is_busy => self.worker.limits().idle_timeout,
+            Stage::Open => self.worker.idle_timeout(),
+            // The end of a response may still wait for the client's window.
+            Stage::Warned if self.protocol.has_streams() => self.worker.limits().idle_timeout,
+            Stage::Warned | Stage::Dismissed => GOAWAY_PATIENCE,
+        };
+        self.timer.poll_until(self.active_at + patience, context)
+    }
 }

@@ -16,12 +16,13 @@ use crate::http::request::Refusal;
 use crate::http::{Arrival, Framing, MAX_FIELDS, Request, Response, Role, Version};
 use crate::proxy::body::Sink;
 use crate::proxy::client::Client;
-use crate::proxy::exchange::{Ending, Exchange, Tally};
+use crate::proxy::closing::LINGER;
+use crate::proxy::exchange::{Ending, Exchange};
 use crate::proxy::failure::{Failure, Side};
-use crate::proxy::parts::{Loan, Parts};
 use crate::proxy::watchdog::Watchdog;
 use crate::proxy::worker::Worker;
-use crate::runtime::wall_clock;
+use crate::proxy::workspace::Workspace;
+use crate::runtime::{timeout, wall_clock};
 
 /// A last piece up to this size is handed to `h2` without waiting for the client's window.
 const SMALL_BODY: usize = 16 * 1024;
@@ -32,9 +33,11 @@ pub async fn serve(
     request: http::Request<RecvStream>,
     responder: SendResponse<Bytes>,
 ) {
-    let (mut parts, generation, (head, body)) = (Loan::new(&worker), worker.generation(), request.into_parts());
-    let Parts { request, spare, .. } = &mut *parts;
-    let admitted = admit(&head, body.is_end_stream(), request, spare);
+    let generation = worker.generation();
+    let mut workspace = worker.workspaces.take();
+    let (head, body) = request.into_parts();
+    let Workspace { request, scratch, .. } = &mut *workspace;
+    let admitted = admit(&head, body.is_end_stream(), request, scratch);
     drop(head);
     request.arrival = arrival.of_request(&request.headers, &generation.plan.trusted, wall_clock());
     let mut client = Http2 {
@@ -50,12 +53,21 @@ pub async fn serve(
         is_broken: false,
         transferred: 0,
     };
-    let (watchdog, tally) = (&mut Watchdog::default(), Tally::default());
-    let ending = Exchange { worker: &worker, generation: &generation, client: &mut client, parts, watchdog, tally }
-        .run(admitted)
-        .await;
-    if ending == Ending::Cut {
-        client.responder.send_reset(h2::Reason::INTERNAL_ERROR);
+    let mut watchdog = Watchdog::default();
+    let ending = Exchange::new(&worker, &generation, &mut client, &mut watchdog).run(workspace, admitted).await;
+    match ending {
+        Ending::Complete if client.body.is_end_stream() => {}
+        Ending::Complete => _ = timeout(LINGER, discard_rest(&mut client.body)).await,
+        Ending::Cut | Ending::Abandoned => client.responder.send_reset(h2::Reason::INTERNAL_ERROR),
+        Ending::Http1Required => client.responder.send_reset(h2::Reason::HTTP_1_1_REQUIRED),
+    }
+}
+
+/// Dropping an unfinished body resets its stream. RFC 9113 §8.1 allows that after a whole response, but if both come
+/// together, some clients report the reset and not the response.
+async fn discard_rest(body: &mut RecvStream) {
+    while let Some(Ok(data)) = body.data().await {
+        _ = body.flow_control().release_capacity(data.len());
     }
 }
 
@@ -130,6 +142,18 @@ fn head_of(response: &Response) -> http::Response<()> {
     head
 }
 
+impl Http2<'_> {
+    /// Also arranges for the task to be woken by a reset.
+    fn is_reset(&mut self, context: &mut Context) -> bool {
+        match &mut self.sender {
+            _ if self.is_broken => true,
+            _ if self.ends => false,
+            Some(sender) => sender.poll_reset(context).is_ready(),
+            None => self.responder.poll_reset(context).is_ready(),
+        }
+    }
+}
+
 impl Sink for Http2<'_> {
     fn write(&mut self, data: &[u8]) {
         self.written.extend_from_slice(data);
@@ -172,8 +196,11 @@ impl Client for Http2<'_> {
             head.headers_mut().extend(HeaderValue::from_bytes(&self.worker.date()).map(|date| (DATE, date)));
         }
         let sender = self.responder.send_response(head, !has_body);
-        (self.is_broken, self.ends) = (sender.is_err(), !has_body);
-        self.sender = sender.ok().filter(|_| has_body);
+        self.is_broken = sender.is_err();
+        self.ends = !has_body;
+        if has_body {
+            self.sender = sender.ok();
+        }
     }
 
     fn end_body(&mut self) {
@@ -181,12 +208,7 @@ impl Client for Http2<'_> {
     }
 
     fn poll_flush(&mut self, context: &mut Context) -> Poll<Result<(), Failure>> {
-        let reset = match &mut self.sender {
-            _ if self.is_broken => true,
-            Some(sender) => !self.ends && sender.poll_reset(context).is_ready(),
-            None => !self.ends && self.responder.poll_reset(context).is_ready(),
-        };
-        if reset {
+        if self.is_reset(context) {
             return Poll::Ready(Err(Failure::disconnect(Side::Client, None)));
         }
         while let Some(sender) = &mut self.sender {
@@ -216,5 +238,10 @@ impl Client for Http2<'_> {
 
     fn transferred(&self) -> u64 {
         self.transferred
+    }
+
+    /// The stream's window shows a slow reader's progress, so the socket is not asked.
+    fn probe(&mut self, context: &mut Context) -> Option<u32> {
+        if self.is_reset(context) { None } else { Some(0) }
     }
 }

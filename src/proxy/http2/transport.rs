@@ -9,20 +9,20 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use crate::proxy::stream::Stream;
 use crate::runtime::buffers::Size;
 
-pub struct Transport {
-    stream: Stream,
+pub struct Transport<'a> {
+    stream: &'a mut Stream,
     /// Written since the stream was last empty.
     unflushed: usize,
     is_busy: bool,
 }
 
-impl Transport {
-    pub fn new(stream: Stream) -> Self {
+impl<'a> Transport<'a> {
+    pub fn new(stream: &'a mut Stream) -> Self {
         Self { stream, unflushed: 0, is_busy: false }
     }
 }
 
-impl AsyncRead for Transport {
+impl AsyncRead for Transport<'_> {
     fn poll_read(mut self: Pin<&mut Self>, context: &mut Context, out: &mut ReadBuf) -> Poll<io::Result<()>> {
         if self.stream.buffered().is_empty() {
             let size = if self.is_busy { Size::Large } else { Size::Medium };
@@ -36,7 +36,7 @@ impl AsyncRead for Transport {
     }
 }
 
-impl AsyncWrite for Transport {
+impl AsyncWrite for Transport<'_> {
     fn poll_write(self: Pin<&mut Self>, context: &mut Context, data: &[u8]) -> Poll<io::Result<usize>> {
         self.poll_write_vectored(context, &[IoSlice::new(data)])
     }
@@ -65,7 +65,8 @@ impl AsyncWrite for Transport {
         self.stream.poll_flush(context).map_ok(|()| self.unflushed = 0)
     }
 
-    fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context) -> Poll<io::Result<()>> {
-        self.stream.poll_shut_down(context)
+    /// The stream's owner closes it, in stages.
+    fn poll_shutdown(self: Pin<&mut Self>, context: &mut Context) -> Poll<io::Result<()>> {
+        self.poll_flush(context)
     }
 }

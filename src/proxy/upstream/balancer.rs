@@ -45,6 +45,17 @@ impl Balancer {
     #[inline]
     pub(in crate::proxy) fn pick<'a>(&'a self, pool: &'a Pool, tried: &Tried) -> Destination<'a> {
         let number = if self.0.len() == 1 { 0 } else { self.choose(pool, tried) };
+        self.lease_at(pool, number)
+    }
+
+    /// The member that is this peer, if there is one, whoever's turn it is.
+    pub(in crate::proxy) fn lease<'a>(&'a self, pool: &'a Pool, peer: &Rc<Peer>) -> Option<Destination<'a>> {
+        let number = self.0.iter().position(|standing| Rc::ptr_eq(&standing.peer, peer))?;
+        Some(self.lease_at(pool, number))
+    }
+
+    #[inline]
+    fn lease_at<'a>(&'a self, pool: &'a Pool, number: usize) -> Destination<'a> {
         let standing = &self.0[number];
         standing.in_flight.set(standing.in_flight.get() + 1);
         Destination::Member(Lease { pool, standing, number })
@@ -87,7 +98,7 @@ impl<'a> Lease<'a> {
         &self.pool.members[self.number]
     }
 
-    pub fn peer(&self) -> &Peer {
+    pub fn peer(&self) -> &Rc<Peer> {
         &self.standing.peer
     }
 

@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use std::str::FromStr;
 use std::time::Duration;
 
-use rustls::pki_types::ServerName;
+use rustls::pki_types::{DnsName, ServerName};
 
 use crate::engine::UpstreamPolicy;
 use crate::http::url::{AbsoluteUrl, Authority, default_port};
@@ -76,6 +76,7 @@ pub struct Endpoint {
     pub authority: String,
     place: Place,
     tls: Option<(ServerName<'static>, Trust)>,
+    identity: String,
 }
 
 /// The host that an authority names, and the host and port that it is reached at.
@@ -86,8 +87,13 @@ pub(super) fn route<'a>(authority: &'a str, tls: bool, policy: &'a UpstreamPolic
 }
 
 impl Endpoint {
+    fn new(authority: &str, place: Place, tls: Option<(ServerName<'static>, Trust)>) -> Self {
+        let identity = format!("{place:?} {:?}", tls.as_ref().map(|(name, trust)| (name, trust.fingerprint())));
+        Self { authority: authority.to_owned(), place, tls, identity }
+    }
+
     pub fn unix(path: PathBuf) -> Self {
-        Self { authority: "localhost".into(), place: Place::Unix(path), tls: None }
+        Self::new("localhost", Place::Unix(path), None)
     }
 
     /// With `trust`, it speaks TLS, and its certificate must be for `server_name`, or else for its host.
@@ -101,7 +107,18 @@ impl Endpoint {
         let name = server_name.unwrap_or(named).trim_matches(['[', ']']);
         let name = || ServerName::try_from(name.to_owned()).map_err(|_| format!("no certificate can be for `{name}`"));
         let tls = trust.map(|trust| name().map(|name| (name, trust.clone()))).transpose()?;
-        Ok(Self { authority: authority.to_owned(), place: Place::Tcp(host.to_owned(), port), tls })
+        Ok(Self::new(authority, Place::Tcp(host.to_owned(), port), tls))
+    }
+
+    pub fn is_tls(&self) -> bool {
+        self.tls.is_some()
+    }
+
+    /// The same place under another DNS name. `None` if it is none, or if this endpoint speaks no TLS.
+    pub(super) fn with_server_name(&self, name: &[u8]) -> Option<Self> {
+        let (_, trust) = self.tls.as_ref()?;
+        let name = DnsName::try_from(name).ok()?.to_lowercase_owned();
+        Some(Self::new(&self.authority, self.place.clone(), Some((ServerName::DnsName(name), trust.clone()))))
     }
 
     pub fn prepare(&self) {
@@ -109,8 +126,8 @@ impl Endpoint {
     }
 
     /// Equal for endpoints whose connections are interchangeable.
-    pub(super) fn identity(&self) -> String {
-        format!("{:?} {:?}", self.place, self.tls.as_ref().map(|(name, trust)| (name, trust.fingerprint())))
+    pub(super) fn identity(&self) -> &str {
+        &self.identity
     }
 
     pub(in crate::proxy) async fn connect(&self, resolver: &Resolver) -> io::Result<Stream> {

@@ -1,18 +1,22 @@
 //! Upstreams: where they are, which to use next, and the connections kept open to them.
 
 mod balancer;
+mod connection;
 mod endpoint;
 mod health;
 mod peers;
+mod private;
 
 use std::rc::Rc;
 use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
 pub(super) use self::balancer::{Balancer, Lease, Tried};
+pub(super) use self::connection::Connection;
 pub use self::endpoint::{Endpoint, UpstreamUrl};
 pub use self::health::{HealthCheck, start_health_checks};
-pub(super) use self::peers::{Connection, Peer, Peers};
+pub(super) use self::peers::{Peer, Peers};
+pub(super) use self::private::PrivateConnections;
 
 /// Interchangeable upstreams. With no members, it is the built-in `echo`.
 pub struct Pool {
@@ -45,7 +49,7 @@ pub struct Member {
 /// Where one try goes.
 pub(super) enum Destination<'a> {
     Member(Lease<'a>),
-    /// Named by a rule.
+    /// In no pool: named by a rule, or the old server under the client's name for it.
     Named(Rc<Peer>),
 }
 
@@ -54,7 +58,7 @@ impl<'a> Destination<'a> {
         if let Self::Member(lease) = self { Some(lease.member()) } else { None }
     }
 
-    pub fn peer(&self) -> &Peer {
+    pub fn peer(&self) -> &Rc<Peer> {
         match self {
             Self::Member(lease) => lease.peer(),
             Self::Named(peer) => peer,

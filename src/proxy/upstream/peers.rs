@@ -1,44 +1,28 @@
 //! One worker's idle upstream connections, by endpoint. They outlive reloads.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::rc::Rc;
-use std::task::{Context, Waker};
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use foldhash::HashMap;
 
 use super::endpoint::route;
-use super::{Destination, Endpoint};
+use super::{Connection, Endpoint};
 use crate::engine::{NamedUpstream, UpstreamPolicy};
 use crate::proxy::Limits;
-use crate::proxy::failure::{Failure, Side};
-use crate::proxy::stream::Stream;
+use crate::proxy::failure::Failure;
 use crate::proxy::tls::Trust;
-use crate::runtime::buffers::Size;
 use crate::runtime::{Moment, Resolver, timeout};
 
 /// For each endpoint on each worker.
 const MAX_IDLE: usize = 1024;
-const IDLE_FOR: Duration = Duration::from_secs(30);
-/// So that traffic follows a name to its new address, however busy the connections to the old one are.
-const MAX_AGE: Duration = Duration::from_secs(300);
 const MAX_CONNECT_TIME: Duration = Duration::from_secs(5);
 
-pub struct Connection {
-    pub stream: Stream,
-    retire_at: Moment,
-    idle_until: Moment,
-}
+/// How often a worker has run out of descriptors. They belong to the process, so every worker must give some up.
+static SHORTAGES: AtomicU64 = AtomicU64::new(0);
 
-impl Connection {
-    /// An idle connection has a receive pending, which the next response will complete.
-    /// If anything completes it sooner, a close or stray bytes, the connection is of no more use.
-    #[inline]
-    fn is_quiet(&mut self) -> bool {
-        self.stream.poll_fill(&mut Context::from_waker(Waker::noop()), Size::Medium).is_pending()
-    }
-}
-
+/// An endpoint, and the connections to it that any client may use.
 pub struct Peer {
     pub endpoint: Endpoint,
     /// The most recently used is last. It is the least likely to have been closed, and lets the rest expire.
@@ -47,21 +31,22 @@ pub struct Peer {
 }
 
 impl Peer {
-    fn new(endpoint: Endpoint) -> Rc<Self> {
-        Rc::new(Self { endpoint, idle: RefCell::default() })
-    }
-
     #[inline]
     pub fn take_idle(&self) -> Option<Box<Connection>> {
+        let now = Moment::now();
         let mut idle = self.idle.borrow_mut();
-        std::iter::from_fn(|| idle.pop()).find_map(|mut connection| connection.is_quiet().then_some(connection))
+        while let Some(mut connection) = idle.pop() {
+            if connection.is_usable(now) {
+                return Some(connection);
+            }
+        }
+        None
     }
 
     #[inline]
     pub fn keep(&self, mut connection: Box<Connection>) {
-        let (mut idle, now) = (self.idle.borrow_mut(), Moment::now());
-        if idle.len() < MAX_IDLE && now < connection.retire_at && connection.is_quiet() {
-            connection.idle_until = now + IDLE_FOR;
+        let mut idle = self.idle.borrow_mut();
+        if idle.len() < MAX_IDLE && connection.start_idling(Moment::now()) {
             idle.push(connection);
         }
     }
@@ -70,54 +55,55 @@ impl Peer {
 #[derive(Default)]
 pub struct Peers {
     known: RefCell<HashMap<Box<[u8]>, Rc<Peer>>>,
+    /// Where a key is put together, so that finding a known peer allocates nothing.
     key: RefCell<Vec<u8>>,
     resolver: Resolver,
+    shortages_seen: Cell<u64>,
 }
 
 impl Peers {
-    pub(super) fn of(&self, endpoint: &Endpoint) -> Rc<Peer> {
-        let key = endpoint.identity().into_bytes().into();
-        Rc::clone(self.known.borrow_mut().entry(key).or_insert_with(|| Peer::new(endpoint.clone())))
+    /// The peer whose key is these parts. If it is new, `endpoint` makes its endpoint.
+    fn find(&self, parts: &[&[u8]], endpoint: impl FnOnce() -> Option<Endpoint>) -> Option<Rc<Peer>> {
+        let mut key = self.key.borrow_mut();
+        key.clear();
+        for part in parts {
+            key.extend_from_slice(part);
+            key.push(0);
+        }
+        if let Some(peer) = self.known.borrow().get(&key[..]) {
+            return Some(Rc::clone(peer));
+        }
+        let peer = Rc::new(Peer { endpoint: endpoint()?, idle: RefCell::default() });
+        self.known.borrow_mut().insert(key[..].into(), Rc::clone(&peer));
+        Some(peer)
     }
 
-    /// The upstream that a rule names. Finding a known one allocates nothing.
-    pub(in crate::proxy) fn named<'a>(
-        &self,
-        named: NamedUpstream,
-        policy: &UpstreamPolicy,
-        trust: &Trust,
-    ) -> Result<Destination<'a>, Failure> {
-        let (authority, mut key) = (std::str::from_utf8(named.authority).unwrap_or_default(), self.key.borrow_mut());
+    pub(super) fn of(&self, endpoint: &Endpoint) -> Rc<Peer> {
+        let mut known = self.known.borrow_mut();
+        let peer = known.entry(endpoint.identity().as_bytes().into());
+        Rc::clone(peer.or_insert_with(|| Rc::new(Peer { endpoint: endpoint.clone(), idle: RefCell::default() })))
+    }
+
+    /// The upstream that a rule names.
+    pub fn named(&self, named: NamedUpstream, policy: &UpstreamPolicy, trust: &Trust) -> Result<Rc<Peer>, Failure> {
+        let authority = std::str::from_utf8(named.authority).unwrap_or_default();
         let (_, (host, port)) = route(authority, named.tls, policy);
-        key.clear();
-        let parts = [
-            named.authority,
-            b" ",
-            host.as_bytes(),
-            &port.to_be_bytes(),
-            &[named.tls.into()],
-            &trust.fingerprint().to_be_bytes(),
-        ];
-        parts.into_iter().for_each(|part| key.extend_from_slice(part));
-        if let Some(peer) = self.known.borrow().get(&key[..]) {
-            return Ok(Destination::Named(Rc::clone(peer)));
-        }
-        let endpoint = Endpoint::tcp(authority, named.tls.then_some(trust), None, policy);
-        let peer =
-            Peer::new(endpoint.map_err(|_| Failure::upstream(502, "no certificate can be for the upstream's name"))?);
-        self.known.borrow_mut().insert(key[..].into(), Rc::clone(&peer));
-        Ok(Destination::Named(peer))
+        let fingerprint = trust.fingerprint().to_be_bytes();
+        let key = [named.authority, host.as_bytes(), &port.to_be_bytes(), &[named.tls.into()], &fingerprint];
+        let peer = self.find(&key, || Endpoint::tcp(authority, named.tls.then_some(trust), None, policy).ok());
+        peer.ok_or_else(|| Failure::upstream(502, "no certificate can be for the upstream's name"))
+    }
+
+    /// A TLS endpoint under another name, which is sent as SNI and which its certificate must be for.
+    /// `None` if `name` is no DNS name.
+    pub fn by_server_name(&self, endpoint: &Endpoint, name: &[u8]) -> Option<Rc<Peer>> {
+        self.find(&[endpoint.identity().as_bytes(), name], || endpoint.with_server_name(name))
     }
 
     pub async fn connect(&self, endpoint: &Endpoint, limits: &Limits) -> Result<Box<Connection>, Failure> {
         match timeout(limits.upstream_timeout.min(MAX_CONNECT_TIME), endpoint.connect(&self.resolver)).await {
-            Some(Ok(stream)) => {
-                Ok(Box::new(Connection { stream, retire_at: Moment::now() + MAX_AGE, idle_until: Moment::now() }))
-            }
-            Some(Err(error)) => Err(Failure {
-                cause: "cannot connect to the upstream",
-                ..Failure::disconnect(Side::Upstream, Some(error))
-            }),
+            Some(Ok(stream)) => Ok(Connection::new(stream)),
+            Some(Err(error)) => Err(Failure::cannot_connect(error)),
             None => Err(Failure::upstream(504, "connecting to the upstream timed out")),
         }
     }
@@ -125,15 +111,18 @@ impl Peers {
     /// Closes the connections that have expired or that their upstream closed, and forgets unused endpoints.
     pub fn sweep(&self) {
         let now = Moment::now();
+        let shortages = SHORTAGES.load(Ordering::Relaxed);
+        let must_close_all = self.shortages_seen.replace(shortages) != shortages;
         self.known.borrow_mut().retain(|_, peer| {
             let mut idle = peer.idle.borrow_mut();
-            idle.retain_mut(|connection| now < connection.idle_until && connection.is_quiet());
+            idle.retain_mut(|connection| !must_close_all && connection.is_usable(now));
             !idle.is_empty() || Rc::strong_count(peer) > 1
         });
     }
 
-    pub fn close_idle(&self) {
-        self.known.borrow().values().for_each(|peer| peer.idle.borrow_mut().clear());
+    /// Has every worker close its idle connections at its next sweep.
+    pub fn close_idle_everywhere(&self) {
+        SHORTAGES.fetch_add(1, Ordering::Relaxed);
     }
 
     pub fn idle_count(&self) -> usize {

@@ -21,6 +21,7 @@ pub fn pattern(length: usize) -> Vec<u8> {
 pub struct State {
     pub name: &'static str,
     pub connections: AtomicUsize,
+    pub closed: AtomicUsize,
     pub hang_ups: AtomicUsize,
     pub is_ill: AtomicBool,
 }
@@ -57,7 +58,10 @@ impl Origin {
             loop {
                 let (stream, state) = (accept(), Arc::clone(&shared));
                 state.connections.fetch_add(1, Relaxed);
-                std::thread::spawn(move || serve(Client::over(stream), &state));
+                std::thread::spawn(move || {
+                    serve(Client::over(stream), &state);
+                    state.closed.fetch_add(1, Relaxed);
+                });
             }
         });
         Self { url, state }
@@ -65,6 +69,7 @@ impl Origin {
 }
 
 fn serve(mut peer: Client<impl Read + Write>, state: &State) -> Option<()> {
+    let mut user = String::from("nobody");
     loop {
         let head = peer.read_head()?;
         let request = peer.read_body(head)?;
@@ -86,6 +91,13 @@ fn serve(mut peer: Client<impl Read + Write>, state: &State) -> Option<()> {
                     .map(|chunk| [format!("{:x}\r\n", chunk.len()).as_bytes(), chunk, b"\r\n"].concat());
                 [b"HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n".to_vec(), chunks.collect::<Vec<_>>().concat()]
                     .concat()
+            }
+            // As with NTLM, the user is the connection's.
+            ["me"] => {
+                if let Some((_, name)) = request.header("Authorization").and_then(|value| value.split_once(' ')) {
+                    user = name.to_owned();
+                }
+                whole(200, user.as_bytes())
             }
             ["mirror"] => whole(200, &request.body),
             ["health"] => whole(if state.is_ill.load(Relaxed) { 503 } else { 200 }, b""),
