@@ -5,6 +5,7 @@
 mod admin;
 mod cli;
 mod config;
+mod content;
 mod dialect;
 mod engine;
 mod http;
@@ -19,12 +20,15 @@ pub use cli::run;
 #[doc(hidden)]
 pub mod internals {
     pub use crate::config::{Loaded, RuleOptions, SiteSource};
+    pub use crate::content::fastcgi::{head as script_head, records};
+    pub use crate::content::{conditions, ranges};
     pub use crate::dialect::Dialect;
     pub use crate::engine::index::{Portable, PrefixTrie, Vector};
+    pub use crate::engine::logins;
     pub use crate::engine::{
         Decision, DefaultUpstream, Deployment, Outcome, Responded, Rules, Scratch, Trace, pattern,
     };
-    pub use crate::http::{Framing, Request, Response, chunked, escape, url};
+    pub use crate::http::{Framing, Headers, Request, Response, chunked, escape, url};
     pub use crate::proxy::{Plan, parse_proxy_header};
     pub use crate::workbench::cases::{CaseFile, Given, Runner};
     pub use crate::workbench::replay::{LineReader, Replayer};

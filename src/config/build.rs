@@ -2,10 +2,12 @@
 
 use std::collections::HashSet;
 use std::path::PathBuf;
+use std::sync::Arc;
 
 use super::server::seconds_unless;
 use super::settings::{HealthSettings, PoolSettings, SiteSettings};
 use super::{Loaded, RuleOptions, Settings};
+use crate::content::files::PrivateFiles;
 use crate::dialect::Surroundings;
 use crate::engine::load::{Report, Severity};
 use crate::engine::{DefaultUpstream, Deployment, Loader, Span, UpstreamPolicy};
@@ -35,10 +37,15 @@ impl Built {
             site_reports: Vec::new(),
             files: Vec::new(),
         };
-        let result = settings.and_then(|settings| builder.plan(&settings).map(|plan| (settings, plan)));
+        let mut result = settings.and_then(|settings| builder.plan(&settings).map(|plan| (settings, plan)));
         let reports: Vec<Report> = std::iter::once(builder.loader.report).chain(builder.site_reports).collect();
         let mut files = builder.files;
         files.extend(reports.iter().flat_map(|report| &report.files).cloned());
+        if let Some((_, plan)) = &mut result
+            && plan.serves_files()
+        {
+            plan.private_files = Arc::new(PrivateFiles::new(&files));
+        }
         let is_whole = reports.iter().all(|report| report.count(Severity::Error) == 0);
         Self { result: result.filter(|_| is_whole), reports, files }
     }
@@ -92,6 +99,8 @@ impl Builder<'_> {
             trusted: settings.server.trusted(),
             tls: tls::server_config(&identities),
             trust: self.trust.clone(),
+            private_files: Arc::default(),
+            wants_reload: false.into(),
         })
     }
 
@@ -178,8 +187,14 @@ impl Builder<'_> {
             ..RuleOptions::default()
         };
         let with_outlines = self.loader.options.with_outlines;
-        let complete =
-            |options| RuleOptions { surroundings: surroundings.clone(), deployment, with_outlines, ..options };
+        let keeps_going = self.loader.options.keep_going && deployment.serves_files();
+        let complete = |options: RuleOptions| RuleOptions {
+            surroundings: surroundings.clone(),
+            deployment,
+            with_outlines,
+            keep_going: options.keep_going || keeps_going,
+            ..options
+        };
         let each: Vec<_> = site.rules.0.iter().cloned().chain([policy]).map(complete).collect();
         self.files.extend(each.iter().filter_map(|options| Some(options.base.join(options.rules.as_ref()?))));
         let Loaded { rules, report } = Loaded::in_order(&each);

@@ -73,12 +73,15 @@ struct SiteFlags {
 
 impl SiteSource {
     pub fn names_rules(&self) -> bool {
-        self.config.is_some() || self.rules.rules.is_some() || !self.rules.map.is_empty()
+        self.config.is_some()
+            || self.rules.rules.is_some()
+            || self.rules.document_root.is_some()
+            || !self.rules.map.is_empty()
     }
 
     /// Loads the rules, with no certificates and nothing else that only serving needs.
     pub fn build_offline(&self) -> Built {
-        ServeOptions { source: self.clone(), ..ServeOptions::default() }.build_for(false)
+        ServeOptions { source: self.clone(), ..ServeOptions::default() }.build_for(Occasion::Offline)
     }
 
     /// Loads all that `serve` would, and what the linter needs.
@@ -88,14 +91,31 @@ impl SiteSource {
     }
 }
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Occasion {
+    Offline,
+    Start,
+    Reload,
+}
+
 impl ServeOptions {
     /// Reads every file afresh.
     pub fn build(&self) -> Built {
-        self.build_for(true)
+        self.build_for(Occasion::Start)
     }
 
-    fn build_for(&self, serves: bool) -> Built {
-        let options = LoadOptions { with_outlines: self.source.rules.with_outlines, ..LoadOptions::default() };
+    /// As `build`. Applications write rule files into the sites that rerail serves, so there a broken one closes only
+    /// its own folder.
+    pub fn rebuild(&self) -> Built {
+        self.build_for(Occasion::Reload)
+    }
+
+    fn build_for(&self, occasion: Occasion) -> Built {
+        let options = LoadOptions {
+            with_outlines: self.source.rules.with_outlines,
+            keep_going: occasion == Occasion::Reload,
+            ..LoadOptions::default()
+        };
         let mut loader = Loader::new(&options);
         let settings = match &self.source.config {
             Some(path) => file::read(path, &mut loader),
@@ -103,7 +123,7 @@ impl ServeOptions {
         };
         let settings =
             settings.map(|settings| Settings { server: self.server.clone().over(settings.server), ..settings });
-        let mut built = Built::new(settings, serves, loader);
+        let mut built = Built::new(settings, occasion != Occasion::Offline, loader);
         built.files.extend(self.source.config.clone());
         built
     }

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use crate::dialect::{Dialect, PathMap, Surroundings, TykOptions, load_maps};
 use crate::engine::load::{Report, Severity};
 use crate::engine::{
-    ConnectTo, Deployment, HostPattern, LoadOptions, Loader, RuleSet, Rules, UpstreamPolicy, behind, chain,
+    ConnectTo, Deployment, HostPattern, LoadOptions, Loader, PlainSite, RuleSet, Rules, UpstreamPolicy, behind, chain,
 };
 
 /// Flags, and under the same names the keys of a `[[site.rules]]` table.
@@ -100,7 +100,7 @@ impl RuleOptions {
     }
 
     /// The rule sets that these options name, in the order in which they apply. `None` stands for one that did not load.
-    fn load_sets(&self, report: &mut Report) -> Vec<Option<Box<dyn RuleSet>>> {
+    fn load_sets(&self, report: &mut Report, dialects: &mut Vec<Dialect>) -> Vec<Option<Box<dyn RuleSet>>> {
         let options = LoadOptions {
             base: self.base.clone(),
             document_root: self.document_root.clone(),
@@ -121,6 +121,7 @@ impl RuleOptions {
         let mut sets = Vec::from_iter(self.rules.as_ref().map(|path| {
             let path = loader.resolve(path);
             let dialect = self.dialect.or_else(|| Dialect::detect(&path, &mut loader))?;
+            dialects.push(dialect);
             let (set, gap) = loader.confine("site", |loader| dialect.load(&path, &self.surroundings, tyk, loader));
             behind(gap, set)
         }));
@@ -130,11 +131,36 @@ impl RuleOptions {
     }
 }
 
+/// The document root of a site whose rules, if it has any, only forward.
+fn plain_root(each: &[RuleOptions], report: &mut Report) -> Option<PathBuf> {
+    let document_root = each.iter().find_map(|options| Some(options.base.join(options.document_root.as_ref()?)));
+    let options = LoadOptions { document_root, ..LoadOptions::default() };
+    let mut loader = Loader::new(&options);
+    std::mem::swap(&mut loader.report, report);
+    if options.document_root.is_none() {
+        loader.error(None, "`--upstream files` has no folder to serve").help("add `--document-root DIR`");
+    }
+    let root = loader.document_root();
+    for file in root.iter().flat_map(|root| [".htaccess", "web.config"].map(|name| root.join(name))) {
+        if file.exists() {
+            loader
+                .warn("rules-not-loaded", None, format!("{} is not applied, so it guards nothing", file.display()))
+                .help("give the folder as `--rules`");
+        }
+    }
+    *report = loader.report;
+    root
+}
+
 impl Loaded {
     /// One site's rule files, of any dialects, as one rule set.
     pub(super) fn in_order(each: &[RuleOptions]) -> Self {
         let mut report = Report::default();
-        let sets: Vec<_> = each.iter().flat_map(|options| options.load_sets(&mut report)).collect();
+        let mut dialects = Vec::new();
+        let sets: Vec<_> = each.iter().flat_map(|options| options.load_sets(&mut report, &mut dialects)).collect();
+        let deployment = each.first().map(|options| options.deployment).unwrap_or_default();
+        let is_plain = deployment.serves_files() && !dialects.iter().any(|dialect| dialect.has_files());
+        let root = if is_plain && sets.iter().all(Option::is_some) { plain_root(each, &mut report) } else { None };
         let policy = UpstreamPolicy {
             allowed: each.iter().flat_map(|options| options.allow_upstream.clone()).collect(),
             connect_to: each.iter().flat_map(|options| options.connect_to.clone()).collect(),
@@ -149,12 +175,13 @@ impl Loaded {
         if report.count(Severity::Error) > 0 {
             return Self { rules: None, report };
         }
-        let rules = sets.into_iter().collect::<Option<_>>().map(|sets| Rules {
+        let rules = sets.into_iter().collect::<Option<_>>().map(|sets: Vec<_>| Rules {
+            plain_site: root.map(|root| PlainSite::new(root, deployment.has_fastcgi, !sets.is_empty())),
             set: chain(sets),
             policy,
             sources: report.sources.clone(),
             spans: report.rules.clone(),
-            deployment: each.first().map(|options| options.deployment).unwrap_or_default(),
+            deployment,
             fallbacks: report.fallbacks.clone(),
         });
         Self { rules, report }

@@ -58,6 +58,10 @@ pub struct ServerOptions {
     #[arg(long, value_name = "SIZE", help_heading = "Limits")]
     pub max_response_body: Option<ByteCount>,
 
+    /// The most disk space for one body on its way to or from a script; 413 for a larger request [default: 1GiB]
+    #[arg(long, value_name = "SIZE", help_heading = "Limits")]
+    pub max_spool: Option<ByteCount>,
+
     /// Believe forwarding headers and the PROXY protocol from this network. Repeatable
     #[arg(long, value_name = "CIDR", help_heading = "Listeners")]
     pub trusted_proxy: Vec<Network>,
@@ -101,6 +105,7 @@ impl ServerOptions {
             max_connections: self.max_connections.or(file.max_connections),
             max_request_body: self.max_request_body.or(file.max_request_body),
             max_response_body: self.max_response_body.or(file.max_response_body),
+            max_spool: self.max_spool.or(file.max_spool),
             trusted_proxy: list(self.trusted_proxy, file.trusted_proxy),
             admin: self.admin.or(file.admin),
             admin_host: list(self.admin_host, file.admin_host),
@@ -119,6 +124,7 @@ impl ServerOptions {
             drain_timeout: None,
             max_request_body: None,
             max_response_body: None,
+            max_spool: None,
             trusted_proxy: Vec::new(),
             ..self.clone()
         }
@@ -131,6 +137,7 @@ impl ServerOptions {
             idle_timeout: seconds_unless(self.idle_timeout, 75),
             max_request_body: self.max_request_body.map_or(1 << 20, |count| count.0),
             max_response_body: self.max_response_body.map_or(8 << 20, |count| count.0),
+            max_spool: self.max_spool.map_or(1 << 30, |count| count.0 as u64),
         }
     }
 

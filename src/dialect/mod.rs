@@ -47,6 +47,11 @@ pub struct Surroundings {
 }
 
 impl Dialect {
+    /// Whether the product serves a site's files itself, so that its driver names them.
+    pub fn has_files(self) -> bool {
+        matches!(self, Self::Apache | Self::Iis | Self::Tomcat)
+    }
+
     /// Reads a file or folder. The result is of no use if `loader` has been given an error.
     pub fn load(
         self,

@@ -13,6 +13,8 @@ pub enum Links {
     Followed,
     /// Only a link that has the same owner as its target.
     SameOwner,
+    /// Only links by which the path as a whole stays below the root.
+    WithinRoot,
     Refused,
 }
 
@@ -48,6 +50,10 @@ impl SiteFile {
 
     pub fn root(&self) -> &[u8] {
         &self.path[..self.root_length]
+    }
+
+    pub fn restricts_links(&self) -> bool {
+        !self.links.is_empty()
     }
 
     /// The policy for the name that starts at this offset into the path.

@@ -63,6 +63,12 @@ pub struct Decision {
 }
 
 impl Decision {
+    /// Makes sure that nothing of a void decision is logged or counted.
+    pub fn discard(&mut self) {
+        self.reset();
+        self.applied.clear();
+    }
+
     pub(super) fn reset(&mut self) {
         self.outcome = Outcome::Forward;
         self.edits_response = false;

@@ -10,6 +10,7 @@ use super::index::Candidates;
 use super::logins::LoginCache;
 use super::lookup::{Answer, Finding, Lookup, Lookups};
 use super::pattern::{Groups, Haystack, PatternCaches};
+use super::plain::Paths;
 use super::{Captures, Fault, NoTrace, Pattern, PatternOptions, Span, Step, Text, Tracer};
 
 /// The most rules that `Decision::applied` lists. Only loops come near it.
@@ -32,6 +33,7 @@ pub struct Scratch {
     pub(super) lookups: Lookups,
     files: FileCache,
     logins: LoginCache,
+    paths: Paths,
 }
 
 impl Scratch {
@@ -51,6 +53,28 @@ impl Scratch {
             Answer::Files(answer) => self.files.learn(answer, finding.stamp),
             Answer::Logins(answer) => self.logins.learn(answer, finding.stamp),
         }
+    }
+
+    /// Tells the file tests that a script may have written files, whenever the number has changed.
+    #[inline]
+    pub fn set_script_epoch(&mut self, epoch: u64) {
+        self.lookups.script_epoch = epoch;
+    }
+
+    /// For a file that has turned out to be missing. Returns whether it was remembered as present.
+    pub fn forget_file(&mut self, path: &[u8]) -> bool {
+        self.files.forget(path)
+    }
+
+    /// Drops what belongs to rules that were replaced. What is known of the disk stays, as lookups may be under way.
+    pub fn forget_rules(&mut self) {
+        let Self { lookups, files, logins, .. } = std::mem::take(self);
+        *self = Self { lookups, files, logins, ..Self::default() };
+    }
+
+    pub(super) fn files_and_paths(&mut self, now: SystemTime) -> (Files<'_>, &mut Paths) {
+        self.lookups.now = now;
+        (self.files.with(&mut self.lookups), &mut self.paths)
     }
 
     pub(super) fn files(&mut self, now: SystemTime) -> Files<'_> {

@@ -78,6 +78,8 @@ pub(super) struct Lookups {
     pub confirms_misses: bool,
     /// Whether this decision has asked the kernel for news of created files.
     pub has_polled: bool,
+    /// Changes when a script has run.
+    pub script_epoch: u64,
     request_serial: u64,
     last_serial: u64,
 }
@@ -90,6 +92,7 @@ impl Default for Lookups {
             wanted: Vec::new(),
             confirms_misses: false,
             has_polled: false,
+            script_epoch: 0,
             request_serial: 0,
             last_serial: 0,
         }

@@ -6,7 +6,9 @@ use std::mem::{swap, take};
 use super::budget::Budget;
 use super::load::{Fallback, Sources};
 use super::lookup::Attempts;
-use super::{Decision, Deployment, Fault, Outcome, Responded, RuleSet, Scratch, Span, Step, Trace, UpstreamPolicy};
+use super::{
+    Decision, Deployment, Fault, Outcome, PlainSite, Responded, RuleSet, Scratch, Span, Step, Trace, UpstreamPolicy,
+};
 use crate::http::escape::{Escaper, breaks_line};
 use crate::http::headers::is_token;
 use crate::http::{Body, MAX_HEAD, Request, Response};
@@ -15,6 +17,8 @@ use crate::http::{Body, MAX_HEAD, Request, Response};
 #[derive(Default)]
 pub struct Rules {
     pub set: Option<Box<dyn RuleSet>>,
+    /// Under `--upstream files`, it gets what the rules forward.
+    pub plain_site: Option<PlainSite>,
     pub policy: UpstreamPolicy,
     pub sources: Sources,
     /// Every rule, in file order.
@@ -64,7 +68,24 @@ impl Rules {
             }),
             _ => Ok(()),
         };
+        let is_for_the_files =
+            self.deployment.serves_files() && decision.outcome == Outcome::Forward && decision.upstream().is_none();
+        let decided = match decided {
+            Ok(()) if is_for_the_files => self.choose_file(request, decision, scratch),
+            decided => decided,
+        };
         self.conclude(decided, request, decision, scratch, trace);
+    }
+
+    fn choose_file(&self, request: &Request, decision: &mut Decision, scratch: &mut Scratch) -> Result<(), Fault> {
+        if request.path() == b"*" {
+            decision.answer(200);
+            return Ok(());
+        }
+        let site = self.plain_site.as_ref().ok_or(NO_DOCUMENT_ROOT)?;
+        vet_target(request, &mut decision.target)?;
+        let (mut files, paths) = scratch.files_and_paths(request.arrival.time);
+        site.decide(request, decision, &mut files, paths)
     }
 
     /// Turns a decision whose file, script or upstream failed with `status` into one for the error page.
@@ -88,6 +109,23 @@ impl Rules {
             decision.refuse(status);
         }
         self.edit_answer(request, decision, scratch, trace);
+    }
+
+    /// As `recover`, but it never waits. If it returns false, run the lookups as for `try_decide`, decide again, and
+    /// then call this again with the same `attempts`.
+    #[must_use]
+    pub fn try_recover(
+        &self,
+        request: &Request,
+        status: u16,
+        decision: &mut Decision,
+        scratch: &mut Scratch,
+        attempts: &mut Attempts,
+    ) -> bool {
+        scratch.lookups.begin_deferring(attempts, self.deployment.serves_files());
+        self.recover(request, status, decision, scratch, None);
+        scratch.lookups.begin_blocking();
+        scratch.lookups.wanted.is_empty()
     }
 
     /// The name under which a request that falls back is counted.
@@ -210,6 +248,7 @@ pub(super) fn vet_target(request: &Request, target: &mut Vec<u8>) -> Result<(), 
 }
 
 const NOT_ANSWERED: Fault = Fault::cannot_run("no rule answers, and there is no --upstream");
+const NO_DOCUMENT_ROOT: Fault = Fault::new(500, "the rules name no file, and there is no --document-root");
 const NOT_FINAL: Fault = Fault::new(500, "a rule answered with a status that cannot end an exchange");
 
 /// Runs `act` with a fresh time budget, adding the rules that apply to those of `decision`.

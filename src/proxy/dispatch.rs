@@ -10,6 +10,7 @@ use super::failure::{ABORTED, Failure};
 use super::forward::Editor;
 use super::outbound::{Outbound, Route};
 use super::workspace::Workspace;
+use crate::engine::lookup::Attempts;
 use crate::engine::{Outcome, Responded};
 use crate::http::request::Refusal;
 use crate::http::{Framing, Request};
@@ -19,6 +20,8 @@ pub enum Remaining {
     /// The whole response has been written, though perhaps not flushed.
     Nothing,
     Forward(Outbound),
+    /// Nothing was decided, since a rule file has to be loaded first.
+    Reload,
 }
 
 impl<'a, C: Client> Exchange<'a, C> {
@@ -33,8 +36,10 @@ impl<'a, C: Client> Exchange<'a, C> {
         let site = &plan.sites[number];
         self.progress.site = Some(number);
         self.decide(site, workspace).await?;
+        let mut is_second_decision = false;
         loop {
             let served = match workspace.decision.outcome {
+                Outcome::Answer if self.needs_reload(workspace) => return Ok(Remaining::Reload),
                 Outcome::Answer => {
                     self.send_held(&workspace.decision.response);
                     Ok(())
@@ -56,31 +61,37 @@ impl<'a, C: Client> Exchange<'a, C> {
             };
             match served {
                 Ok(()) => return Ok(Remaining::Nothing),
-                Err(failure) => self.recover(site, workspace, failure)?,
+                Err(failure) if !is_second_decision && self.forget_deleted_file(workspace, &failure) => {
+                    is_second_decision = true;
+                    Box::pin(self.decide(site, workspace)).await?;
+                }
+                Err(failure) => Box::pin(self.recover(site, workspace, failure)).await?,
             }
         }
     }
 
     /// The one place where the rules decide. It waits for whatever they need and do not have yet.
     async fn decide(&mut self, site: &Site, workspace: &mut Workspace) -> Result<(), Failure> {
-        let Workspace { request, decision, .. } = workspace;
         loop {
-            site.rules.decide(request, decision, &mut self.worker.scratch.borrow_mut(), None);
-            if decision.outcome != Outcome::NeedsBody {
+            let mut attempts = Attempts::default();
+            if !self.try_decide(site, workspace, &mut attempts) {
+                Box::pin(self.finish_deciding(site, workspace, attempts)).await?;
+            }
+            if workspace.decision.outcome != Outcome::NeedsBody {
                 return Ok(());
             }
-            self.hold_request_body(request).await?;
+            self.hold_request_body(&mut workspace.request).await?;
         }
     }
 
     /// Has the rules decide on an error page. Gives the failure back if it is too late for one, or the second.
-    #[cold]
-    fn recover(&mut self, site: &Site, workspace: &mut Workspace, failure: Failure) -> Result<(), Failure> {
-        let Workspace { request, decision, .. } = workspace;
-        if !decision.edits_response || self.progress.failure.is_some() || !self.can_answer(&failure) {
+    async fn recover(&mut self, site: &Site, workspace: &mut Workspace, failure: Failure) -> Result<(), Failure> {
+        if !workspace.decision.edits_response || self.progress.failure.is_some() || !self.can_answer(&failure) {
             return Err(failure);
         }
-        site.rules.recover(request, failure.status, decision, &mut self.worker.scratch.borrow_mut(), None);
+        if self.decide_error_page(site, workspace, failure.status).await.is_err() {
+            return Err(failure);
+        }
         self.progress.failure = Some(failure);
         Ok(())
     }

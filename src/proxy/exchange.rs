@@ -60,12 +60,13 @@ pub struct Exchange<'a, C> {
     pub progress: Progress<'a>,
     /// Whether the client's own method is HEAD, whatever the rules make of it.
     pub is_head: bool,
+    pub reloads_awaited: u8,
 }
 
 impl<'a, C: Client> Exchange<'a, C> {
     #[inline]
     pub fn new(worker: &'a Worker, generation: &'a Generation, client: &'a mut C, watchdog: &'a mut Watchdog) -> Self {
-        Self { worker, generation, client, watchdog, progress: Progress::default(), is_head: false }
+        Self { worker, generation, client, watchdog, progress: Progress::default(), is_head: false, reloads_awaited: 0 }
     }
 
     pub fn limits(&self) -> &'a Limits {
@@ -77,12 +78,15 @@ impl<'a, C: Client> Exchange<'a, C> {
         let started = self.worker.observer.stopwatch();
         self.is_head = workspace.request.method() == b"HEAD";
         let dispatched = self.dispatch(&mut workspace, admitted).await;
+        if matches!(dispatched, Ok(Remaining::Reload)) {
+            return Box::pin(self.run_after_reload(workspace)).await;
+        }
         let record = Record::new(self.worker, self.generation, &self.progress, &workspace);
         self.worker.workspaces.put_back(workspace);
 
         let served = match dispatched {
             Ok(Remaining::Forward(ref outbound)) => self.forward(outbound, None).await,
-            Ok(Remaining::Nothing) => Ok(()),
+            Ok(Remaining::Nothing | Remaining::Reload) => Ok(()),
             Err(failure) => Err(failure),
         };
         let mut ending = match served {

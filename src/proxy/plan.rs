@@ -1,12 +1,13 @@
 //! Everything that a reload replaces.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use super::SiteTable;
 use super::tls::Trust;
 use super::upstream::{Member, Pool};
+use crate::content::files::PrivateFiles;
 use crate::engine::{FastCgiAddress, Rules};
 use crate::http::TrustedProxies;
 
@@ -21,6 +22,9 @@ pub struct Plan {
     pub tls: Option<Arc<rustls::ServerConfig>>,
     /// For the HTTPS upstreams that rules name.
     pub trust: Trust,
+    pub private_files: Arc<PrivateFiles>,
+    /// Set by a request that met a rule file which is not loaded, and cleared if the reload fails.
+    pub wants_reload: AtomicBool,
 }
 
 impl Plan {
@@ -31,6 +35,10 @@ impl Plan {
             self.trust.prepare();
         }
         self.members().for_each(|(_, member)| member.endpoint.prepare());
+    }
+
+    pub fn serves_files(&self) -> bool {
+        self.sites.iter().any(|site| site.rules.deployment.serves_files())
     }
 
     /// Carries over what a reload must not lose: health verdicts, and certificates for listeners that cannot be closed.
@@ -83,4 +91,6 @@ pub struct Limits {
     /// These two bound only the bodies that rules read. All others are streamed.
     pub max_request_body: usize,
     pub max_response_body: usize,
+    /// For each body on its way to or from a script.
+    pub max_spool: u64,
 }

@@ -12,10 +12,12 @@ use foldhash::HashMap;
 use super::upstream::{Balancer, Peers};
 use super::workspace::Workspaces;
 use super::{Limits, Plan};
+use crate::content::fastcgi;
+use crate::content::files::FileCache;
 use crate::engine::{Scratch, Span};
 use crate::http::Response;
 use crate::observe::Observer;
-use crate::runtime::{Moment, wake_all_timers, wall_clock};
+use crate::runtime::{Moment, Underway, wake_all_timers, wall_clock};
 
 /// While draining or short of room, the idle timeout. It is not zero because a client that was
 /// answered a moment ago may have its next request on the wire.
@@ -26,6 +28,7 @@ pub struct Generation {
     pub plan: Arc<Plan>,
     /// One for each pool.
     pub balancers: Vec<Balancer>,
+    pub files: FileCache,
     /// By site and rule.
     pub hits: RefCell<HashMap<(usize, Span), u64>>,
 }
@@ -33,7 +36,8 @@ pub struct Generation {
 impl Generation {
     fn new(plan: Arc<Plan>, peers: &Peers) -> Rc<Self> {
         let balancers = plan.pools.iter().map(|pool| Balancer::new(pool, peers)).collect();
-        Rc::new(Self { plan, balancers, hits: RefCell::default() })
+        let files = FileCache::new(Arc::clone(&plan.private_files));
+        Rc::new(Self { plan, balancers, files, hits: RefCell::default() })
     }
 
     pub fn count_hits(&self, site: usize, applied: &[Span]) {
@@ -47,7 +51,10 @@ pub struct Worker {
     pub scratch: RefCell<Scratch>,
     /// Heads are parsed into this and nearly always sent on at once, so its buffers stay in the processor's cache.
     pub warm_response: RefCell<Response>,
+    /// By `Lookup::key`.
+    pub lookups: Underway<(u8, Vec<u8>)>,
     pub peers: Peers,
+    pub fastcgi: fastcgi::Pool,
     pub observer: Observer,
     pub workspaces: Workspaces,
     date: Cell<(u64, [u8; 29])>,
@@ -65,7 +72,9 @@ impl Worker {
             generation: RefCell::new(Generation::new(plan, &peers)),
             scratch: RefCell::default(),
             warm_response: RefCell::default(),
+            lookups: Underway::default(),
             peers,
+            fastcgi: fastcgi::Pool::default(),
             observer,
             workspaces: Workspaces::default(),
             date: Cell::default(),
@@ -89,8 +98,7 @@ impl Worker {
 
     pub fn swap(&self, plan: Arc<Plan>) {
         self.generation.replace(Generation::new(plan, &self.peers));
-        // The old patterns' caches are of no more use.
-        self.scratch.take();
+        self.scratch.borrow_mut().forget_rules();
     }
 
     /// The value of the Date header.
@@ -154,6 +162,7 @@ impl Worker {
     /// Called once a tick.
     pub fn tidy(&self) {
         self.is_crowded.set(Moment::now() < self.crowded_until.get());
+        self.generation.borrow().files.tidy();
         self.peers.sweep();
         self.observer.flush();
     }

@@ -94,6 +94,13 @@ pub async fn next_ring() {
     .await
 }
 
+/// Ends once the other tasks and the driver have had a turn.
+pub async fn yield_now() {
+    let mut has_yielded = false;
+    poll_fn(|context| if std::mem::replace(&mut has_yielded, true) { Poll::Ready(()) } else { yield_turn(context) })
+        .await
+}
+
 /// Lets the other tasks and the driver have a turn. In monoio, a task that woke itself would run next.
 pub(super) fn yield_turn<T>(context: &Context) -> Poll<T> {
     wake_at_next_ring(context);

@@ -12,19 +12,22 @@ mod listener;
 mod operation;
 mod socket;
 mod splice;
+pub mod threads;
 mod timer;
+mod underway;
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::pin::Pin;
 use std::task::{Context, Poll};
 
 pub use self::dns::Resolver;
-pub use self::doorbell::{Doorbell, next_ring};
+pub use self::doorbell::{Doorbell, next_ring, yield_now};
 pub use self::driver::{Driver, DriverChoice};
 pub use self::listener::{Acceptor, bind, inherited_listeners, raise_descriptor_limit};
 pub use self::socket::{Address, Socket, is_shortage};
 pub use self::splice::Splice;
 pub use self::timer::{Moment, TICK, Timer, sleep, timeout, wake_all_timers, wall_clock};
+pub use self::underway::Underway;
 
 /// Runs a task on this worker. monoio would let a panic end the worker; here it ends the task.
 pub fn spawn(task: impl Future<Output = ()> + 'static) {

@@ -4,6 +4,7 @@ use std::future::poll_fn;
 use std::io::{self, ErrorKind};
 use std::mem::take;
 use std::net::SocketAddr;
+use std::ops::Range;
 use std::os::fd::{AsRawFd, BorrowedFd, OwnedFd, RawFd};
 use std::path::Path;
 use std::pin::Pin;
@@ -11,7 +12,7 @@ use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
-use rustix::net::{Shutdown, sockopt};
+use rustix::net::{SendFlags, Shutdown, sockopt};
 use socket2::{SockAddr, Type};
 
 use super::buffers::{self, Size};
@@ -71,8 +72,11 @@ impl Socket {
 
     pub async fn connect(address: Address<'_>) -> io::Result<Self> {
         let mut socket = Self::new(start_connecting(address)?)?;
-        poll_fn(|context| socket.poll_writable(context)).await?;
-        sockopt::socket_error(socket.descriptor())??;
+        // A Unix socket connects at once or not at all.
+        if matches!(address, Address::Tcp(_)) {
+            poll_fn(|context| socket.poll_writable(context)).await?;
+            sockopt::socket_error(socket.descriptor())??;
+        }
         Ok(socket)
     }
 
@@ -226,6 +230,33 @@ impl Socket {
                 }
             }
         }
+    }
+
+    /// As `poll_flush`, before `send_file`. What is flushed waits in the kernel to share a packet with the file.
+    pub fn poll_ready_for_file(&mut self, context: &mut Context) -> Poll<io::Result<()>> {
+        if self.sending == Activity::Idle
+            && !self.output.is_empty()
+            && let Ok(count) = rustix::net::send(self.descriptor(), &self.output, SendFlags::MORE | SendFlags::NOSIGNAL)
+        {
+            self.transferred += count as u64;
+            self.output.drain(..count);
+            if self.output.is_empty() {
+                buffers::give_back(take(&mut self.output));
+            }
+        }
+        ready!(self.poll_flush(context))?;
+        self.poll_turn(context).map(Ok)
+    }
+
+    /// Sends as much of a file's bytes as there is room for, without copying them. They must be in the page cache.
+    pub fn send_file(&mut self, file: BorrowedFd, range: Range<u64>) -> io::Result<usize> {
+        let length = (range.end - range.start) as usize;
+        let sent = rustix::fs::sendfile(self.descriptor(), file, Some(&mut { range.start }), length);
+        self.count_splice(sent.unwrap_or(0));
+        if sent != Ok(length) {
+            self.sending = Activity::AwaitingReadiness;
+        }
+        Ok(sent?)
     }
 
     #[inline]

@@ -16,10 +16,14 @@ fn replay(target: &str, check: fn(&[u8])) {
 
 #[test]
 fn kept_inputs_pass_their_targets() {
+    replay("conditions", targets::conditions::check);
+    replay("fastcgi", targets::fastcgi::check);
     replay("framing", targets::framing::check);
     replay("index", targets::index::check);
     replay("loaders", targets::loaders::check);
     replay("logs", targets::logs::check);
+    replay("passwords", targets::passwords::check);
     replay("patterns", targets::patterns::check);
+    replay("ranges", targets::ranges::check);
     replay("urls", targets::urls::check);
 }

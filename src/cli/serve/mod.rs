@@ -10,7 +10,7 @@ use std::time::SystemTime;
 
 use self::listeners::Sockets;
 use self::supervisor::{Signals, Supervisor};
-use self::watch::Watch;
+use self::watch::{Reach, Watch};
 use super::output::{counted, print_error, wants_colour};
 use crate::admin::{self, Running};
 use crate::config::{ServeOptions, Settings};
@@ -47,7 +47,7 @@ impl Serve {
         print_error(&built.diagnostics(wants_colour(&std::io::stderr())));
         let Some((settings, plan)) = built.result else { return Ok(ExitCode::FAILURE) };
         drop(built.reports);
-        let watch = settings.server.watch.then(|| Watch::new(built.files, began));
+        let watch = Reach::of(&settings, &plan).map(|reach| Watch::new(reach, built.files, began));
         let (running, warnings) = start(&settings, plan)?;
         Supervisor::new(self.options, settings, running, watch)?.run(signals, &warnings)
     }

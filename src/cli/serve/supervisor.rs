@@ -2,16 +2,16 @@
 
 use std::io;
 use std::process::ExitCode;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::mpsc::{self, Receiver, Sender};
 use std::sync::{Arc, PoisonError};
-use std::time::{Duration, SystemTime};
+use std::time::{Duration, Instant, SystemTime};
 
 use sd_notify::NotifyState;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGUSR1};
 
 use super::describe;
-use super::watch::Watch;
+use super::watch::{Reach, Watch};
 use crate::admin::Running;
 use crate::cli::output::{counted, print_error, wants_colour};
 use crate::config::{ServeOptions, Settings};
@@ -19,7 +19,8 @@ use crate::observe::{LogSink, log};
 use crate::proxy::Plan;
 use crate::proxy::upstream::start_health_checks;
 
-const POLL_INTERVAL: Duration = Duration::from_millis(500);
+const POLL_INTERVAL: Duration = Duration::from_millis(100);
+const WATCH_INTERVAL: Duration = Duration::from_millis(500);
 /// How long the logs may take to be written at exit.
 const LAST_WORDS: Duration = Duration::from_secs(2);
 
@@ -51,6 +52,9 @@ pub struct Supervisor {
     drain_limit: Duration,
     running: Arc<Running>,
     watch: Option<Watch>,
+    next_look: Instant,
+    /// Requests can ask for reloads, so those are paced to take at most half of the time.
+    next_wish: Instant,
     health_checks: Sender<Arc<Plan>>,
     /// Replaced plans are held until nobody else does, so that no worker has the work of freeing one.
     retired: Vec<Arc<Plan>>,
@@ -66,7 +70,18 @@ impl Supervisor {
         let health_checks = start_health_checks().map_err(|error| format!("cannot start health checks: {error}"))?;
         _ = health_checks.send(running.plan());
         let drain_limit = settings.server.drain_limit();
-        Ok(Self { options, settings, drain_limit, running, watch, health_checks, retired: Vec::new() })
+        let now = Instant::now();
+        Ok(Self {
+            options,
+            settings,
+            drain_limit,
+            running,
+            watch,
+            next_look: now,
+            next_wish: now,
+            health_checks,
+            retired: Vec::new(),
+        })
     }
 
     pub fn run(mut self, signals: Signals, warnings: &LogSink) -> Result<ExitCode, String> {
@@ -78,7 +93,7 @@ impl Supervisor {
                 Ok(SIGUSR1) => self.running.access_log.iter().for_each(LogSink::reopen),
                 Ok(_) => break,
                 Err(_) if self.running.workers.any_has_ended() => return Err("a worker has ended".into()),
-                Err(_) if self.watch.as_mut().is_some_and(Watch::has_changed) => self.reload(),
+                Err(_) if self.is_reload_wanted() || self.files_have_changed() => self.reload(),
                 Err(_) => {}
             }
         }
@@ -91,23 +106,43 @@ impl Supervisor {
         Ok(ExitCode::SUCCESS)
     }
 
+    fn is_reload_wanted(&self) -> bool {
+        self.next_wish <= Instant::now() && self.running.plan().wants_reload.load(Acquire)
+    }
+
+    fn files_have_changed(&mut self) -> bool {
+        if Instant::now() < self.next_look {
+            return false;
+        }
+        self.next_look = Instant::now() + WATCH_INTERVAL;
+        self.watch.as_mut().is_some_and(Watch::has_changed)
+    }
+
     fn reload(&mut self) {
         let states = [NotifyState::Reloading].into_iter().chain(NotifyState::monotonic_usec_now());
         _ = sd_notify::notify(&states.collect::<Vec<_>>());
         let began = SystemTime::now();
-        let built = self.options.build();
+        let built = self.options.rebuild();
         print_error(&built.diagnostics(wants_colour(&std::io::stderr())));
-        if let Some(watch) = &mut self.watch {
-            *watch = Watch::new(built.files, began);
+        let reach = match &built.result {
+            Some((_, plan)) => Reach::of(&self.settings, plan),
+            None => self.watch.as_ref().map(|watch| watch.reach),
+        };
+        match &mut self.watch {
+            // A load that stopped early did not come to the sites' files, which are still to be watched.
+            Some(watch) if built.result.is_none() && watch.reach == Reach::FolderRules => {}
+            watch => *watch = reach.map(|reach| Watch::new(reach, built.files, began)),
         }
         self.running.last_reload_failed.store(built.result.is_none(), Relaxed);
         match built.result {
             Some((settings, plan)) => self.adopt(&settings, plan),
             None => {
+                self.running.plan().wants_reload.store(false, Release);
                 self.running.failed_reloads.fetch_add(1, Relaxed);
                 log(format_args!("reload failed; the old settings go on serving"));
             }
         }
+        self.next_wish = Instant::now() + began.elapsed().unwrap_or_default().max(WATCH_INTERVAL);
         _ = sd_notify::notify(&[NotifyState::Ready]);
     }
 

@@ -9,6 +9,9 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime};
 
+use crate::config::Settings;
+use crate::proxy::Plan;
+
 /// The most folders that are watched for new files.
 const MAX_FOLDERS: usize = 20_000;
 /// File times come from a clock that lags by up to this.
@@ -35,7 +38,28 @@ fn kind(path: &Path) -> Option<OsString> {
     path.extension().or(path.file_name()).map(|kind| kind.to_ascii_lowercase())
 }
 
+/// How much is watched.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Reach {
+    /// All that was loaded, and the folders in which new files could matter.
+    Everything,
+    /// Only the `.htaccess` and `web.config` files that were loaded. A new one is noticed by the first request that
+    /// passes it, which spares a large site the search.
+    FolderRules,
+}
+
+impl Reach {
+    pub fn of(settings: &Settings, plan: &Plan) -> Option<Self> {
+        if settings.server.watch { Some(Self::Everything) } else { plan.serves_files().then_some(Self::FolderRules) }
+    }
+}
+
+fn holds_folder_rules(path: &Path) -> bool {
+    path.file_name().is_some_and(|name| name == ".htaccess" || name.eq_ignore_ascii_case("web.config"))
+}
+
 pub struct Watch {
+    pub reach: Reach,
     files: Vec<PathBuf>,
     file_stamps: Vec<Stamp>,
     /// Folders that were named, which are searched all the way down.
@@ -50,12 +74,16 @@ pub struct Watch {
 
 impl Watch {
     /// `paths` were read by a load that `began` then.
-    pub fn new(paths: Vec<PathBuf>, began: SystemTime) -> Self {
+    pub fn new(reach: Reach, mut paths: Vec<PathBuf>, began: SystemTime) -> Self {
+        if reach == Reach::FolderRules {
+            paths.retain(|path| holds_folder_rules(path));
+        }
         let (trees, files): (Vec<_>, Vec<_>) = BTreeSet::from_iter(paths).into_iter().partition(|path| path.is_dir());
         let file_stamps = stamps(&files);
         let during_load = began - CLOCK_LAG..=SystemTime::now();
         let is_changing = file_stamps.iter().flatten().any(|(.., changed)| during_load.contains(changed));
         let mut watch = Self {
+            reach,
             files,
             file_stamps,
             trees,
@@ -64,7 +92,9 @@ impl Watch {
             kin: BTreeSet::new(),
             is_changing,
         };
-        watch.survey();
+        if reach == Reach::Everything {
+            watch.survey();
+        }
         watch
     }
 
@@ -83,9 +113,13 @@ impl Watch {
             self.files.iter().map(|file| file.parent().filter(|folder| *folder != "").unwrap_or(Path::new(".")));
         let mut pending: Vec<(PathBuf, bool)> = beside.map(|folder| (folder.into(), false)).collect();
         pending.extend(self.trees.iter().map(|tree| (tree.clone(), true)));
-        let (mut seen, mut kin) = (HashSet::new(), BTreeSet::new());
-        (self.folders, self.folder_stamps) = (Vec::new(), Vec::new());
-        while let Some((folder, descends)) = pending.pop().filter(|_| seen.len() < MAX_FOLDERS) {
+        let mut seen = HashSet::new();
+        let mut kin = BTreeSet::new();
+        self.folders.clear();
+        self.folder_stamps.clear();
+        while seen.len() < MAX_FOLDERS
+            && let Some((folder, descends)) = pending.pop()
+        {
             if !seen.insert(folder.clone()) {
                 continue;
             }
@@ -114,6 +148,7 @@ mod tests {
         let write = |name: &str, text: &str| std::fs::write(folder.path().join(name), text).unwrap();
         write("a.json", "1");
         let mut watch = Watch::new(
+            Reach::Everything,
             vec![folder.path().into(), folder.path().join("a.json")],
             SystemTime::now() + Duration::from_secs(9),
         );

@@ -76,6 +76,8 @@ pub(super) struct FileCache {
     folders: HashMap<Box<[u8]>, Folder>,
     details: HashMap<Box<[u8]>, (Stamp, Details)>,
     creations: Creations,
+    /// The script epoch in which `creations` was last polled.
+    polled_epoch: u64,
     remembered: usize,
 }
 
@@ -99,6 +101,24 @@ impl FileCache {
             self.folders = HashMap::default();
             self.remembered = 0;
         }
+    }
+
+    /// Returns whether the path was remembered as present.
+    pub fn forget(&mut self, path: &[u8]) -> bool {
+        const LONG_AGO: Stamp = Stamp { time: std::time::SystemTime::UNIX_EPOCH, serial: 0 };
+        let Some(slash) = memchr::memrchr(b'/', path) else { return false };
+        let mut was_present = false;
+        if let Some((stamp, details)) = self.details.get_mut(path) {
+            was_present = details.kind != Kind::Missing;
+            *stamp = LONG_AGO;
+        }
+        if let Some(folder) = self.folders.get_mut(&path[..slash])
+            && folder.listing.as_ref().is_some_and(|listing| listing.find(&path[slash + 1..]).is_some())
+        {
+            was_present = true;
+            folder.stamp = LONG_AGO;
+        }
+        was_present
     }
 
     pub fn learn(&mut self, answer: Answer, stamp: Stamp) {
@@ -200,8 +220,12 @@ impl Files<'_> {
         match folder.listing.as_ref().map(|listing| listing.find(name)) {
             Some(Some(entry)) if !entry.is_link => entry.kind,
             Some(None) => {
-                // Every request looks for rule files, and a new one may take a moment to count.
-                if !name.starts_with(b".ht") && !self.has_no_new_names(listed, watch) {
+                let is_missing_still = if name.starts_with(b".ht") {
+                    self.has_no_new_rule_file(listed, watch)
+                } else {
+                    self.has_no_new_names(listed, watch)
+                };
+                if !is_missing_still {
                     self.read_folder(parent, false);
                 }
                 Kind::Missing
@@ -223,9 +247,23 @@ impl Files<'_> {
             return true;
         }
         if !std::mem::replace(&mut self.lookups.has_polled, true) {
+            self.cache.polled_epoch = self.lookups.script_epoch;
             self.cache.creations.poll(self.lookups.next_serial());
         }
         watch.is_some_and(|watch| self.cache.creations.is_quiet_since(watch, stamp.serial))
+    }
+
+    /// Every request looks for rule files, so the kernel is asked only if a script has run. One that something else
+    /// has written counts within a second.
+    #[inline]
+    fn has_no_new_rule_file(&mut self, stamp: Stamp, watch: Option<Watch>) -> bool {
+        match watch {
+            Some(_) if self.cache.polled_epoch != self.lookups.script_epoch => self.has_no_new_names(stamp, watch),
+            Some(watch) if self.lookups.confirms_misses && !self.lookups.is_current(stamp) => {
+                self.cache.creations.is_quiet_since(watch, stamp.serial)
+            }
+            _ => true,
+        }
     }
 
     /// `path` is empty for the root of the file system. While a lookup is wanted, an old copy is the best guess.
