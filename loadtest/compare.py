@@ -18,6 +18,7 @@ from pathlib import Path
 from statistics import median, quantiles
 
 import plot
+import site_memory
 from configs import fixture
 from scenarios import SCENARIOS, Contender, Scenario, one_rewrite
 from servers import OTHER_CORES, ROOT, MissingToolError, Place, Server, free_port, running, stolen_seconds
@@ -27,6 +28,7 @@ IDLE_CONNECTIONS = 10_000
 SPECIAL = {
     "latency": "Latency at a fixed rate, half of nginx's maximum",
     "idle": f"Memory for {IDLE_CONNECTIONS:,} idle keep-alive connections",
+    "site_memory": "Memory for serving very many files, and very slow clients",
 }
 
 
@@ -58,10 +60,14 @@ class Rig:
 
     def measure(self, scenario: Scenario) -> list[Record]:
         with contextlib.ExitStack() as stack:
+            rig = self
+            if scenario.origin:
+                origin = stack.enter_context(self.serving(Contender("origin", scenario.origin, [], cores=OTHER_CORES)))
+                rig = replace(self, origin_port=origin.port)
             entries = []
             for contender in scenario.contenders:
                 load = replace(scenario.load, connections=contender.connections or scenario.load.connections)
-                server = stack.enter_context(self.serving(contender))
+                server = stack.enter_context(rig.serving(contender))
                 if contender.is_verified:
                     verify(server.port, contender.asks, load)
                 drive(server.port, contender.asks, load, self.folder)
@@ -134,6 +140,12 @@ def scaling_plot(records: list[Record]) -> str:
 def run(name: str, rig: Rig, plot_file: Path | None) -> None:
     if name == "idle":
         rig.idle()
+        return
+    if name == "site_memory":
+        print_row("", "growth of rerail's memory, MB")
+        print_row("---", "---:")
+        for work, growth in site_memory.measure(rig.serving):
+            print_row(work, f"{growth / 1e6:.0f}")
         return
     began, stolen = time.monotonic(), stolen_seconds()
     records = rig.latency() if name == "latency" else rig.measure(SCENARIOS[name]())

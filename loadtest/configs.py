@@ -152,6 +152,7 @@ ThreadsPerChild 256
 MaxRequestWorkers 256
 MaxSpareThreads 512
 MaxKeepAliveRequests 0
+{lines}
 DocumentRoot {root}
 <Directory {root}>
     AllowOverride All
@@ -159,14 +160,15 @@ DocumentRoot {root}
 """
 
 
-def apache(files: Mapping[str, str]) -> Launcher:
+def apache(files: Mapping[str, str], lines: str = "", modules: tuple[str, ...] = ()) -> Launcher:
     def launcher(place: Place) -> list[str]:
-        names = ("mpm_event", "authz_core", "rewrite")
+        names = ("mpm_event", "authz_core", "rewrite", *modules)
         text = APACHE.format(
             port=place.port,
             folder=place.folder,
             modules="\n".join(f"LoadModule {name}_module /usr/lib/apache2/modules/mod_{name}.so" for name in names),
             user="User nobody\nGroup nogroup" if os.geteuid() == 0 else "",
+            lines=lines,
             root=tree(place, files),
         )
         return [tool("apache2"), "-DFOREGROUND", "-d", str(place.folder), "-f", place.write("apache.conf", text)]

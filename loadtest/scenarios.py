@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
+import sites
 from configs import NGINX_LARGE_BODIES, apache, fixture, haproxy, nginx, rerail
 from dialects import Table, csv_rows, iis_map, iis_rules, ping_mappings, sap_rules, tyk_endpoints
 from rule_sets import PASS, CatchAlls, Mixed, RedirectService, misses, word
@@ -27,6 +28,8 @@ class Contender:
 class Scenario:
     contenders: list[Contender]
     load: Load = field(default_factory=Load)
+    origin: Launcher | None = None
+    """In place of the usual one."""
 
 
 ONE_RULE = "RewriteRule ^/old/(.*)$ /new/$1 [L]"
@@ -159,6 +162,33 @@ def htaccess() -> Scenario:
     )
 
 
+def whole_site(files: dict[str, str], asks: list[Ask], load: Load) -> Scenario:
+    contenders = [
+        Contender("rerail", sites.by_rerail(files), asks),
+        Contender("rerail on epoll", sites.by_rerail(files, "--driver", "epoll"), asks),
+        Contender("nginx, translated by hand", sites.by_nginx(files), asks),
+        Contender("Apache", sites.by_apache(files), asks),
+    ]
+    return Scenario(contenders, load, sites.php_fpm)
+
+
+def small_file() -> Scenario:
+    """200 files of 2 KB, behind a blog's .htaccess"""
+    return whole_site(*sites.blog(200, sites.SMALL), Load(download=sites.SMALL))
+
+
+def large_file() -> Scenario:
+    """8 files of 1 MiB, behind a blog's .htaccess, 16 connections"""
+    return whole_site(*sites.blog(8, sites.LARGE), Load(connections=16, download=sites.LARGE))
+
+
+def php() -> Scenario:
+    """A blog's front controller in PHP-FPM, with a 2 KB page, 16 connections"""
+    files, _ = sites.blog()
+    targets = [f"/2024/{word(number)}/" for number in range(200)]
+    return whole_site(files, [Ask(target, target) for target in targets], Load(connections=16, download=sites.PAGE))
+
+
 def against_one(many: Table) -> Scenario:
     tables = (replace(many, count=1), many)
     return Scenario([Contender(f"rerail, {table.count:,}", rerail(table.file()), table.hits()) for table in tables])
@@ -205,6 +235,7 @@ SCENARIOS = {
     for scenario in (
         *(rewrite, redirect, tls, http2, connections, download, upload),
         *(miss, hit, conditions, scaling, htaccess),
+        *(small_file, large_file, php),
         *(tyk, ping, sap, iis, iismap, csv, workers),
     )
 }

@@ -20,6 +20,7 @@ INSTALL = {
     "nginx": "apt-get install nginx-light",
     "haproxy": "apt-get install haproxy",
     "apache2": "apt-get install apache2",
+    "php-fpm": "apt-get install php-fpm",
     "wrk": "apt-get install wrk",
     "h2load": "apt-get install nghttp2-client",
     "openssl": "apt-get install openssl",
@@ -34,6 +35,8 @@ class MissingToolError(Exception):
 
 def tool(name: str) -> str:
     found = shutil.which(name) or shutil.which(name, path="/usr/sbin")
+    # Debian puts PHP's version at the end of the name.
+    found = found or max(map(str, Path("/usr/sbin").glob(f"{name}[0-9]*")), default=None)
     if not found:
         raise MissingToolError(f"{name} is missing; install it with `{INSTALL[name]}`")
     return found

@@ -27,7 +27,7 @@ HEADER_OPTIONS = [word for name, value in BROWSER.items() for word in ("-H", f"{
 class Ask:
     target: str
     expected: str
-    """The target that the origin must get, or how the Location of a redirect must end."""
+    """The target that the origin must get, or how the Location of a redirect must end. Empty for a file."""
     host: str = "www.example.com"
 
 
@@ -76,7 +76,11 @@ def verify(port: int, asks: list[Ask], load: Load) -> None:
         )
         connection.request(load.method(), ask.target, b"x" * load.upload or None, load.headers(ask))
         response = connection.getresponse()
-        size, target, location = len(response.read()), response.getheader("X-Target"), response.getheader("Location")
+        size, target, location = (
+            len(response.read()),
+            response.getheader("X-Target", ""),
+            response.getheader("Location"),
+        )
         connection.close()
         if not (location.endswith(ask.expected) if location else (target, size) == (ask.expected, load.download)):
             raise RuntimeError(f"{ask} got {response.status}, {size} bytes, target {target}, Location {location}")
