@@ -6,7 +6,7 @@ use super::{Fault, Origin, Text};
 
 const MAX_BYTES: usize = 1024 * 1024;
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 struct Binding {
     name: Range<usize>,
     value: Range<usize>,
@@ -23,6 +23,12 @@ impl<const IGNORE_CASE: bool> Bindings<IGNORE_CASE> {
     pub fn clear(&mut self) {
         self.text.clear();
         self.entries.clear();
+    }
+
+    /// Becomes a copy of `other`, keeping its own memory.
+    pub fn copy_from(&mut self, other: &Self) {
+        self.text.clear().push_range(&other.text, 0..other.text.len(), Origin::WRITTEN);
+        self.entries.clone_from(&other.entries);
     }
 
     fn place(&self, name: &[u8]) -> Option<usize> {

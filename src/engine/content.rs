@@ -56,6 +56,16 @@ impl SiteFile {
         !self.links.is_empty()
     }
 
+    /// Whether a name below the root is a link where links are restricted. For what is not opened, such as a listing.
+    pub fn crosses_restricted_link(&self, mut is_link: impl FnMut(&[u8]) -> bool) -> bool {
+        let slashes = memchr::memchr_iter(b'/', &self.path).filter(|&slash| slash >= self.root_length);
+        slashes.filter(|slash| self.links_at(slash + 1) != Links::Followed).any(|slash| {
+            let name = &self.path[slash + 1..];
+            let length = memchr::memchr(b'/', name).unwrap_or(name.len());
+            length > 0 && is_link(&self.path[..slash + 1 + length])
+        })
+    }
+
     /// The policy for the name that starts at this offset into the path.
     pub fn links_at(&self, offset: usize) -> Links {
         self.links.iter().rfind(|(from, _)| *from <= offset).map_or(Links::Followed, |&(_, links)| links)

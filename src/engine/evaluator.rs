@@ -122,6 +122,20 @@ impl<'a, T: Tracer> Evaluator<'a, T> {
         self.scratch.applied.push(span);
     }
 
+    /// For a rule that matched, but that the dialect then passes over.
+    pub fn withdraw_last_applied(&mut self) {
+        self.scratch.applied.pop();
+    }
+
+    /// Runs a trial whose rules count only if its result is used. They are moved to `applied`, for the caller to note.
+    pub fn set_applied_aside<R>(&mut self, applied: &mut Vec<Span>, trial: impl FnOnce(&mut Self) -> R) -> R {
+        applied.clear();
+        std::mem::swap(&mut self.scratch.applied, applied);
+        let result = trial(self);
+        std::mem::swap(&mut self.scratch.applied, applied);
+        result
+    }
+
     /// To be called in each round of a loop of the dialect's own. Rule lists do this themselves.
     pub fn check_budget(&mut self) -> Result<(), Fault> {
         self.scratch.budget.check()

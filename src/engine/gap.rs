@@ -26,7 +26,7 @@ pub enum Purpose {
 }
 
 /// The first thing in a scope that rerail does not run. The default is a scope that runs whole.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub enum Gap {
     #[default]
     None,

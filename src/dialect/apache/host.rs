@@ -3,34 +3,29 @@
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
-use std::sync::Arc;
 
-use foldhash::HashMap;
-
-use super::context::ContextId;
-use super::glob::Glob;
-use super::read::Reader;
-use super::read::problem::{Parsed, Problem, exactly, one_of, switch};
-use super::read::syntax::{Directive, keyword};
-use super::select::{Matcher, Selector};
-use super::url::cleaned;
+use super::matching::{Matcher, Selector};
+use super::section::SectionId;
+use super::syntax::catalog::{Allowed, Directives};
+use super::syntax::problem::{Parsed, Problem, one_of, only_word, switch};
+use super::syntax::{Directive, keyword};
+use super::url::{EncodedSlashes, PathRules, cleaned};
+use crate::dialect::common::glob::Glob;
 use crate::engine::index::Candidates;
 use crate::engine::outline::Mount;
-use crate::engine::{Evaluator, Fault, Loader, Map, Span, Tracer};
+use crate::engine::{Deployment, Evaluator, Fault, Loader, Span, Tracer};
 use crate::http::url::{AbsoluteUrl, Authority, default_port};
 use crate::http::{Request, parse_digits};
+
+pub const DIRECTIVES: Directives = &[(
+    Allowed::Servers,
+    "DocumentRoot ServerName ServerAlias UseCanonicalName AllowEncodedSlashes MergeSlashes LimitInternalRecursion \
+     TraceEnable",
+)];
 
 /// Stands in for a missing document root, so that a URL's path is never taken for a file's.
 const NO_ROOT: &[u8] = b"/nonexistent";
 const MAX_INTERNAL_REDIRECTS: u64 = 1000;
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum EncodedSlashes {
-    #[default]
-    Refuse,
-    Decode,
-    Keep,
-}
 
 #[derive(Clone, Debug)]
 pub struct ServerName {
@@ -40,17 +35,14 @@ pub struct ServerName {
     pub https: bool,
 }
 
-pub type Maps = HashMap<Box<[u8]>, Arc<Map>>;
-
 /// `None` is a setting that the file leaves out.
 #[derive(Default)]
 pub struct HostDraft {
-    pub context: ContextId,
+    pub section: SectionId,
     /// Empty for the main server. `None` is any port.
     ports: Vec<Option<u16>>,
     pub root: Option<(Vec<u8>, Option<Span>)>,
     pub needs_tree: Option<Span>,
-    pub maps: Maps,
     name: Option<ServerName>,
     aliases: Vec<Vec<u8>>,
     canonical_name: Option<bool>,
@@ -58,13 +50,12 @@ pub struct HostDraft {
     merge_slashes: Option<bool>,
     internal_redirects: Option<u16>,
     allows_trace: Option<bool>,
-    passes_are_inherited: Option<bool>,
 }
 
 /// A host with all that it inherits from the main server.
 pub struct Host {
-    /// The main server's context, and then a virtual host's own.
-    pub levels: Vec<ContextId>,
+    /// The main server's section, and then a virtual host's own.
+    pub servers: Vec<SectionId>,
     /// With no final `/`.
     pub root: Vec<u8>,
     pub root_span: Option<Span>,
@@ -72,16 +63,14 @@ pub struct Host {
     pub has_tree: bool,
     /// The first directive that is right only if it is.
     pub needs_tree: Option<Span>,
-    pub maps: Maps,
     pub name: Option<ServerName>,
     /// The name and the aliases.
     pub names: Vec<Matcher>,
     pub canonical_name: bool,
-    pub encoded_slashes: EncodedSlashes,
-    pub merge_slashes: bool,
+    pub paths: PathRules,
     pub internal_redirects: u16,
     pub allows_trace: bool,
-    pub inherits_passes: bool,
+    pub deployment: Deployment,
 }
 
 impl HostDraft {
@@ -108,28 +97,26 @@ impl HostDraft {
         !self.ports.is_empty()
     }
 
-    pub fn mount(&self, span: Span) -> Option<Mount> {
-        Some(Mount { span, host: String::from_utf8_lossy(&self.name.as_ref()?.host).into(), path: String::new() })
-    }
-
     pub fn set_root(&mut self, path: &Path, span: Option<Span>) -> &[u8] {
         let mut root = cleaned(std::path::absolute(path).unwrap_or_default().as_os_str().as_bytes());
         root.pop_if(|last| *last == b'/');
         &self.root.insert((root, span)).0
     }
 
-    pub fn read(&mut self, name: &str, directive: &Directive, server_root: &Path) -> Parsed<()> {
-        let word = || exactly(directive, "VALUE").map(|[word]| word);
+    pub fn read(&mut self, name: &str, directive: &Directive, server_root: &Path, loader: &mut Loader) -> Parsed<()> {
+        let word = || only_word(directive, "VALUE");
         match name {
             "DocumentRoot" => {
                 self.set_root(&server_root.join(OsStr::from_bytes(&word()?)), Some(directive.span));
             }
-            "ServerName" => self.name = Some(server_name(&word()?)?),
+            "ServerName" => {
+                let host = String::from_utf8_lossy(&self.name.insert(server_name(&word()?)?).host).into_owned();
+                loader.outline(|all| all.mounts.push(Mount { span: directive.span, host, path: String::new() }));
+            }
             "ServerAlias" if !self.is_virtual() => return Err("it belongs in a <VirtualHost>".into()),
             "ServerAlias" => self.aliases.extend(directive.words().iter().map(|alias| alias.to_ascii_lowercase())),
             "UseCanonicalName" => self.canonical_name = Some(switch(directive)?),
             "MergeSlashes" => self.merge_slashes = Some(switch(directive)?),
-            "ProxyPassInherit" => self.passes_are_inherited = Some(switch(directive)?),
             "AllowEncodedSlashes" => {
                 use EncodedSlashes::*;
                 self.encoded_slashes = Some(one_of(&word()?, &[("Off", Refuse), ("On", Decode), ("NoDecode", Keep)])?);
@@ -147,8 +134,7 @@ impl HostDraft {
         Ok(())
     }
 
-    fn merged(&self, main: &Self, reader: &Reader) -> Host {
-        let levels = if self.is_virtual() { vec![main.context, self.context] } else { vec![main.context] };
+    fn merged(&self, main: &Self, deployment: Deployment) -> Host {
         let (root, root_span) = self.root.clone().or_else(|| main.root.clone()).unwrap_or((NO_ROOT.into(), None));
         let name = self.name.clone().or_else(|| main.name.clone());
         let alias = |alias: &Vec<u8>| {
@@ -159,32 +145,22 @@ impl HostDraft {
             }
         };
         let own_name = name.iter().map(|name| Matcher::Whole(name.host.to_ascii_lowercase()));
-        let mut maps = self.maps.clone();
-        if super::rewrite::inherits_from_main(&reader.contexts[main.context], &reader.contexts[self.context]) {
-            maps.extend(
-                main.maps.iter().filter(|it| !self.maps.contains_key(it.0)).map(|(a, b)| (a.clone(), b.clone())),
-            );
-        }
         Host {
-            levels,
+            servers: if self.is_virtual() { vec![main.section, self.section] } else { vec![main.section] },
             has_tree: root.is_empty() || (root != NO_ROOT && Path::new(OsStr::from_bytes(&root)).is_dir()),
             root,
             root_span,
-            // With virtual hosts, the main server seldom serves, and its sections are meant for their roots.
-            needs_tree: self
-                .needs_tree
-                .or(main.needs_tree)
-                .filter(|_| self.is_virtual() || reader.virtual_hosts.is_empty()),
-            maps,
+            needs_tree: self.needs_tree.or(main.needs_tree),
             names: own_name.chain(self.aliases.iter().map(alias)).collect(),
             name,
             canonical_name: self.canonical_name.or(main.canonical_name).unwrap_or(false),
-            encoded_slashes: self.encoded_slashes.unwrap_or_default(),
-            merge_slashes: self.merge_slashes.or(main.merge_slashes).unwrap_or(true),
+            paths: PathRules {
+                encoded_slashes: self.encoded_slashes.unwrap_or_default(),
+                merge_slashes: self.merge_slashes.or(main.merge_slashes).unwrap_or(true),
+            },
             internal_redirects: self.internal_redirects.or(main.internal_redirects).unwrap_or(10),
             allows_trace: self.allows_trace.or(main.allows_trace).unwrap_or(true),
-            inherits_passes: !self.is_virtual()
-                || self.passes_are_inherited.or(main.passes_are_inherited) != Some(false),
+            deployment,
         }
     }
 }
@@ -197,31 +173,45 @@ fn server_name(word: &[u8]) -> Parsed<ServerName> {
     Ok(ServerName { host: host.to_vec(), port, https: url.is_some_and(|url| url.is_tls() == Some(true)) })
 }
 
+/// The hosts that listen for one scheme, as places in `Hosts::all`.
+struct Listening {
+    by_name: Selector<usize>,
+    for_other_names: usize,
+}
+
 pub struct Hosts {
     /// The main server is the first.
     all: Vec<Host>,
-    /// For HTTP and for HTTPS: the candidates by name, and the host for any other name.
-    by_scheme: [(Selector<usize>, usize); 2],
+    http: Listening,
+    https: Listening,
 }
 
 impl Hosts {
-    pub fn new(main: HostDraft, reader: &mut Reader) -> Self {
-        let drafts = || std::iter::once(&main).chain(&reader.virtual_hosts);
-        let all: Vec<Host> = drafts().map(|draft| draft.merged(&main, reader)).collect();
+    pub fn new(main: &HostDraft, virtual_hosts: &[HostDraft], loader: &Loader) -> Self {
+        let drafts = || std::iter::once(main).chain(virtual_hosts);
+        let all: Vec<Host> = drafts().map(|draft| draft.merged(main, loader.options.deployment)).collect();
         let on_port = |port| -> Vec<usize> {
             drafts().enumerate().filter(|(_, draft)| draft.ports.contains(&port)).map(|(place, _)| place).collect()
         };
-        let by_scheme = [false, true].map(|https| {
-            let named = on_port(Some(default_port(https)));
+        let [http, https] = [false, true].map(|is_https| {
+            let named = on_port(Some(default_port(is_https)));
             let places = if named.is_empty() { on_port(None) } else { named };
             let names = places.iter().flat_map(|&place| all[place].names.iter().map(move |name| (name.clone(), place)));
-            (Selector::new(names.collect(), reader.loader), places.first().copied().unwrap_or(0))
+            Listening {
+                by_name: Selector::new(names.collect(), loader),
+                for_other_names: places.first().copied().unwrap_or(0),
+            }
         });
-        Self { all, by_scheme }
+        Self { all, http, https }
     }
 
     pub fn all(&self) -> &[Host] {
         &self.all
+    }
+
+    /// Those that are meant to serve. With virtual hosts the main server seldom does, and its sections are for their roots.
+    pub fn serving(&self) -> &[Host] {
+        &self.all[usize::from(self.all.len() > 1)..]
     }
 
     /// The place in `all` of the host that serves a request.
@@ -229,17 +219,18 @@ impl Hosts {
     pub fn choose<T: Tracer>(
         &self,
         request: &Request,
-        spare: &mut Vec<u8>,
+        name: &mut Vec<u8>,
         candidates: &mut Candidates,
         evaluator: &mut Evaluator<T>,
     ) -> Result<usize, Fault> {
-        let (by_name, default) = &self.by_scheme[usize::from(request.arrival.https)];
-        if by_name.is_empty() {
-            return Ok(*default);
+        let listening = if request.arrival.https { &self.https } else { &self.http };
+        if listening.by_name.is_empty() {
+            return Ok(listening.for_other_names);
         }
-        spare.clear();
-        write_requested_name(request, spare);
-        Ok(by_name.first(spare, candidates, evaluator)?.map_or(*default, |&(_, place)| place))
+        name.clear();
+        write_requested_name(request, name);
+        let named = listening.by_name.first(name, candidates, evaluator)?;
+        Ok(named.map_or(listening.for_other_names, |&(_, place)| place))
     }
 }
 

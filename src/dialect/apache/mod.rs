@@ -1,41 +1,27 @@
 //! Apache httpd's server files and `.htaccess` trees, as of httpd 2.4.72.
 //!
-//! `read` turns each server, section and `.htaccess` into a `Context`. For a request, `merge` lists the
-//! contexts that govern it, and `driver` takes that list through Apache's phases. Each of Apache's
-//! modules has a file here, with both the reading of its directives and its phase.
+//! The folder is laid out as Apache is: a small core, and modules that each own their directives, their settings for
+//! every section, and their phase of a request. Each line below uses only the lines above it.
+//!
+//! | | |
+//! | --- | --- |
+//! | `syntax` | from text to directives, and what Apache settles while it reads |
+//! | `url`, `matching`, `section`, `host` | paths, ways to match them, the places where directives stand, and servers |
+//! | `record`, `reading` | what a module is given for a request, and for a directive |
+//! | `language` | variables and expressions |
+//! | `modules` | one file or folder for each of Apache's modules |
+//! | `driver`, `load` | the order of the phases, and the reading of files |
 
-mod access;
-mod context;
 mod driver;
-mod env;
-mod error_document;
-mod expr;
-mod glob;
-mod headers;
 mod host;
-mod merge;
-mod proxy;
-mod read;
-mod redirect;
-mod rewrite;
-mod select;
+mod language;
+mod load;
+mod matching;
+mod modules;
+mod reading;
+mod record;
+mod section;
+mod syntax;
 mod url;
-mod variables;
 
-use self::context::{Context, ContextId};
-use self::host::Hosts;
-pub use self::read::load;
-use super::common::clock::LocalClock;
-use crate::engine::index::PrefixTrie;
-
-pub struct Server {
-    contexts: Vec<Context>,
-    hosts: Hosts,
-    /// By the path of their folder, with its final `/`.
-    access_files: PrefixTrie<ContextId>,
-    /// Whether anything depends on where a path's folders end. If not, the disk is never looked at.
-    walks_tree: bool,
-    /// Whether anything could read `SCRIPT_URL` or `SCRIPT_URI`.
-    sets_script_url: bool,
-    clock: LocalClock,
-}
+pub use self::load::load;

@@ -5,6 +5,7 @@ pub mod document;
 pub mod encoding;
 pub mod facts;
 pub mod flags;
+pub mod glob;
 pub mod template;
 pub mod traps;
 pub mod tree;

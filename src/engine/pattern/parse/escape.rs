@@ -93,6 +93,8 @@ impl Parser {
                 self.next().filter(char::is_ascii_graphic).map(|char| u32::from(char.to_ascii_uppercase()) ^ 0x40)
             }
             ('x', Pcre | Java | Go) if self.eat("{") => self.number(16, 8).filter(|_| self.eat("}")),
+            // PCRE2 10.42, which Apache uses, takes up to two digits, and none for the byte 0.
+            ('x', Pcre) => Some(self.number(16, 2).unwrap_or(0)),
             ('x', _) => self.exact_hex(2),
             ('u', Java | EcmaScript) => self.utf16_escape(),
             ('0', Java) => {
