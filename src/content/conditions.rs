@@ -121,7 +121,8 @@ mod tests {
     #[test]
     fn tags_come_before_dates_and_only_reads_are_not_modified() {
         let file = headers(&[("ETag", "\"a,b\""), ("Last-Modified", DATE)]);
-        let cases: [(&str, &[(&str, &str)], Verdict); 10] = [
+        type Fields = &'static [(&'static str, &'static str)];
+        let cases: [(&str, Fields, Verdict); 10] = [
             ("GET", &[("If-None-Match", "\"x\", W/\"a,b\"")], Verdict::NotModified),
             ("GET", &[("If-None-Match", "\"x\""), ("If-Modified-Since", DATE)], Verdict::Proceed),
             ("HEAD", &[("If-Modified-Since", DATE)], Verdict::NotModified),

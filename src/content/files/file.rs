@@ -7,7 +7,7 @@ use std::os::unix::fs::FileExt;
 use std::sync::{Arc, LazyLock};
 use std::time::{Duration, SystemTime};
 
-use rustix::fs::{AtFlags, StatxFlags, StatxTimestamp, statx};
+use rustix::fs::{AtFlags, StatxFlags, StatxTimestamp, fstatfs, statx};
 
 use super::open::Purpose;
 use crate::content::Error;
@@ -75,6 +75,7 @@ pub(super) enum Bytes {
 pub(super) struct Loaded {
     pub status: Status,
     is_settled: bool,
+    is_local: bool,
     bytes: Bytes,
 }
 
@@ -84,13 +85,24 @@ impl Loaded {
         let file = File::from(opened);
         let now = since_1970(SystemTime::now());
         let status = Status::read(&file, AtFlags::empty())?;
+        let is_local = is_local(&file);
         let bytes = match purpose {
             Purpose::Run => Bytes::Memory(Arc::default()),
             Purpose::Send if status.length <= MAX_IN_MEMORY => Bytes::Memory(read_whole(&file, status)?.into()),
             Purpose::Send => Bytes::Disk(Arc::new(file)),
         };
-        Ok(Self { status, is_settled: status.changed.abs_diff(now) > TIME_GRAIN, bytes })
+        Ok(Self { status, is_settled: status.changed.abs_diff(now) > TIME_GRAIN, is_local, bytes })
     }
+}
+
+fn is_local(file: &File) -> bool {
+    const EXT4: u32 = 0xef53;
+    const XFS: u32 = 0x5846_5342;
+    const BTRFS: u32 = 0x9123_683e;
+    const ZFS: u32 = 0x2fc1_2fc1;
+    const TMPFS: u32 = 0x0102_1994;
+    const OVERLAY: u32 = 0x794c_7630;
+    fstatfs(file).is_ok_and(|system| matches!(system.f_type as u32, EXT4 | XFS | BTRFS | ZFS | TMPFS | OVERLAY))
 }
 
 /// This may block.
@@ -108,6 +120,8 @@ pub struct OpenFile {
     pub(super) status: Status,
     /// Whether any later change must show in the status.
     pub(super) is_settled: bool,
+    /// Whether every change passes through this kernel, so that what it remembers of the file is the truth.
+    pub(super) is_local: bool,
     pub(super) bytes: Bytes,
     /// When the path was last seen to lead here, and the script epoch then.
     pub(super) checked: Cell<(Moment, u64)>,
@@ -123,13 +137,14 @@ pub struct OpenFile {
 
 impl OpenFile {
     pub(super) fn new(loaded: Loaded, checked: (Moment, u64)) -> Self {
-        let Loaded { status, is_settled, bytes } = loaded;
+        let Loaded { status, is_settled, is_local, bytes } = loaded;
         // A date may not lie in the future (RFC 9110 §8.8.2.1).
         let date = SystemTime::UNIX_EPOCH + status.modified.min(since_1970(SystemTime::now()));
         let windows = if matches!(bytes, Bytes::Disk(_)) { status.length.div_ceil(WINDOW).min(1024) } else { 0 };
         Self {
             status,
             is_settled,
+            is_local,
             bytes,
             checked: Cell::new(checked),
             compressed: Default::default(),

@@ -66,7 +66,8 @@ impl FileCache {
                 }
             };
         if !is_fresh {
-            if !file.is_settled || Status::remembered(open::find_in_memory(path)?).ok()? != file.status {
+            let can_tell = file.is_settled && file.is_local;
+            if !can_tell || Status::remembered(open::find_in_memory(path)?).ok()? != file.status {
                 return None;
             }
             file.checked.set(now);

@@ -36,7 +36,9 @@ impl<'a, C: Client> Exchange<'a, C> {
         if files.get(&decision.file, Purpose::Run).is_none() {
             Box::pin(files.open(&decision.file, Purpose::Run)).await?;
         }
-        let has_body = decision.script.takes_body && request.framing != Framing::None;
+        // After a failure this is the error page, and some of the body may be gone.
+        let has_body =
+            decision.script.takes_body && request.framing != Framing::None && self.progress.failure.is_none();
         let body = if has_body { Some(Box::pin(self.spool_body(request, decision.body_limit)).await?) } else { None };
 
         let started = self.worker.observer.stopwatch();
