@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use rustix::fs::{CWD, RenameFlags, renameat_with};
 
-use crate::fixtures::PLAIN;
+use crate::fixtures::{APACHE, PLAIN};
 use crate::support::{Folder, Proxy};
 
 const SECRET: &str = "never to be sent";
@@ -130,4 +130,13 @@ fn a_plain_site_gives_nothing_away() {
     let folder = site();
     add_many_names(&folder);
     assert_confined(&folder, &folder.serve(PLAIN));
+}
+
+#[test]
+fn an_apache_site_that_forbids_links_gives_nothing_away() {
+    let folder = site();
+    add_many_names(&folder);
+    folder.write("www/.htaccess", "Options -FollowSymLinks\nAcceptPathInfo On\n");
+    folder.write("www/.private/.htaccess", "Require all denied\n");
+    assert_confined(&folder, &folder.serve(APACHE));
 }

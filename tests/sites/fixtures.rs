@@ -11,6 +11,7 @@ use rustix::process::{Pid, Signal, kill_process};
 use crate::support::{Folder, Proxy, eventually};
 
 pub const PLAIN: &str = "--upstream files --document-root www";
+pub const APACHE: &str = "--upstream files --rules www --dialect apache";
 pub const WITH_PHP: &str = "--upstream files --document-root www --fastcgi unix:php.sock";
 
 /// The first program whose name starts like this. Where there is none the test is skipped, but not in CI.

@@ -4,7 +4,9 @@ mod confinement;
 mod failures;
 mod files;
 mod fixtures;
+mod logins;
 mod php;
+mod rule_files;
 #[path = "../proxy/support/mod.rs"]
 #[allow(dead_code, unused_imports, reason = "the proxy's tests use the rest")]
 mod support;

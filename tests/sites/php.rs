@@ -1,6 +1,6 @@
 use std::io::BufRead;
 
-use crate::fixtures::{Curl, Php, WITH_PHP, serve_with_tls};
+use crate::fixtures::{APACHE, Curl, Php, WITH_PHP, gunzip, serve_with_tls};
 use crate::support::{DRIVERS, Folder, eventually, pattern};
 
 const MIRROR: &str = "<?php fpassthru(fopen('php://input', 'r'));";
@@ -132,4 +132,48 @@ fn a_pool_passes_over_a_dead_member() {
     drop(php);
     eventually("the pool is dead", || client.get("/").status() == 503);
     proxy.await_log("the FastCGI server cannot be reached", 1);
+}
+
+#[test]
+fn output_is_compressed_where_the_rules_say_so() {
+    let folder = Folder::with(&[
+        ("www/.htaccess", "AddOutputFilterByType DEFLATE text/html\n"),
+        ("www/short.php", "<?php echo 'text';"),
+        ("www/long.php", "<?php for ($i = 0; $i < 100; $i++) { echo str_repeat('x', 10000); flush(); }"),
+    ]);
+    let Some(_php) = Php::start(&folder, 1) else { return };
+    let proxy = folder.serve(&format!("{APACHE} --fastcgi unix:php.sock"));
+    let mut client = proxy.client();
+    assert_eq!(gunzip(&client.ask("GET /short.php", &["Accept-Encoding: gzip"]).body), b"text");
+    assert!(gunzip(&client.ask("GET /long.php", &["Accept-Encoding: gzip"]).body) == [b'x'; 1_000_000]);
+}
+
+#[test]
+fn the_rules_limit_a_body_and_name_the_page_for_a_dead_pool() {
+    let folder = Folder::with(&[
+        ("www/.htaccess", "LimitRequestBody 4\nErrorDocument 503 /errors/sorry.txt\n"),
+        ("www/errors/sorry.txt", "sorry"),
+        ("www/index.php", ""),
+    ]);
+    let proxy = folder.serve(&format!("{APACHE} --fastcgi unix:none.sock"));
+    for target in ["/index.php", "/errors/sorry.txt"] {
+        let chunked =
+            format!("POST {target} HTTP/1.1\r\nHost: a\r\nTransfer-Encoding: chunked\r\n\r\n5\r\nabcde\r\n0\r\n\r\n");
+        assert_eq!(proxy.client().send(chunked).read().status(), 413, "{target}");
+    }
+    let response = proxy.client().get("/index.php");
+    assert_eq!((response.status(), &*response.text()), (503, "sorry"));
+}
+
+#[test]
+fn the_example_site_routes_by_url_and_guards_its_data() {
+    let folder = Folder::with(&[]);
+    let Some(_php) = Php::start(&folder, 1) else { return };
+    let site = concat!(env!("CARGO_MANIFEST_DIR"), "/examples/php");
+    let proxy = folder.serve(&format!("--rules '{site}' --upstream files --fastcgi unix:php.sock"));
+    let mut client = proxy.client();
+    assert!(client.get("/notes/rules").text().contains("sent this request to PHP"));
+    let statuses =
+        ["/assets/site.css", "/notes", "/notes/none", "/private/notes.json"].map(|it| client.get(it).status());
+    assert_eq!(statuses, [200, 301, 404, 403]);
 }
