@@ -13,7 +13,7 @@ use super::workspace::Workspace;
 use crate::engine::lookup::Attempts;
 use crate::engine::{Outcome, Responded};
 use crate::http::request::Refusal;
-use crate::http::{Framing, Request};
+use crate::http::{Codings, Framing, Request};
 
 /// What is left to do once the rules have no more to say.
 pub enum Remaining {
@@ -40,6 +40,10 @@ impl<'a, C: Client> Exchange<'a, C> {
         loop {
             let served = match workspace.decision.outcome {
                 Outcome::Answer if self.needs_reload(workspace) => return Ok(Remaining::Reload),
+                Outcome::Answer if workspace.decision.response.codings != Codings::default() => {
+                    self.send_edited(&workspace.request.headers, &mut workspace.decision.response);
+                    Ok(())
+                }
                 Outcome::Answer => {
                     self.send_held(&workspace.decision.response);
                     Ok(())

@@ -22,8 +22,12 @@ pub struct Sites {
 
 impl Generator {
     pub fn new(seed: u64) -> Self {
-        let grammar = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/differential/grammar.txt");
-        let (grammar, mut choices, mut name) = (std::fs::read_to_string(grammar).unwrap(), HashMap::new(), "");
+        Self::with_grammar(include_str!("grammar.txt"), seed)
+    }
+
+    pub fn with_grammar(grammar: &str, seed: u64) -> Self {
+        let mut choices = HashMap::new();
+        let mut name = "";
         for line in grammar.lines().filter(|line| !line.is_empty() && !line.starts_with('#')) {
             match line.strip_prefix("    ") {
                 Some(choice) => choices.entry(name.to_owned()).or_insert(Vec::new()).push(choice.to_owned()),
@@ -33,7 +37,7 @@ impl Generator {
         Self { choices, random: fastrand::Rng::with_seed(seed) }
     }
 
-    fn grow(&mut self, name: &str) -> String {
+    pub fn grow(&mut self, name: &str) -> String {
         if let Some((name, most)) = name.split_once('*') {
             let count = self.random.usize(..=most.parse::<usize>().unwrap());
             return (0..count).map(|_| self.grow(name)).collect::<Vec<_>>().join("\n");
@@ -53,7 +57,8 @@ impl Generator {
         let mut server = format!("<Directory {}>\nAllowOverride All\n</Directory>\n{main}\n", folder.display());
         let mut hosts = Vec::new();
         for number in 0..count {
-            let (name, root) = (format!("s{number}.example"), folder.join(format!("{number}/www")));
+            let name = format!("s{number}.example");
+            let root = folder.join(format!("{number}/www"));
             let filled = |text: String| text.replace(" ROOT", &format!(" {}", root.display())).replace("ECHO", echo);
             let mut shown = filled(self.grow("host"));
             server += &format!("<VirtualHost *>\nServerName {name}\nDocumentRoot {}\n", root.display());

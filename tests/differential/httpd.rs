@@ -12,54 +12,45 @@ use rerail::internals::Given;
 
 const BINARY: &str = "/usr/sbin/apache2";
 const MODULE_FOLDER: &str = "/usr/lib/apache2/modules";
-const MODULES: &str =
-    "mpm_prefork authz_core authz_host access_compat alias env headers setenvif proxy proxy_http rewrite remoteip lua";
+const MODULES: &str = "mpm_prefork authz_core authz_host access_compat alias dir env headers setenvif proxy rewrite";
 const PATIENCE: Duration = Duration::from_secs(30);
 
-/// Stands in for the default upstream: it reports the file that Apache would have served.
-const REPORTER: &str = r#"
-function handle(r)
-  if r.handler == "redirect-handler" or r.handler == "proxy-server" then return apache2.DECLINED end
-  r.content_type = r.content_type or "text/plain"
-  local query = r.args and "?" .. r.args or ""
-  r:puts("file\n", r.method, "\n", r.filename, r.path_info or "", "\n", query, "\n", r.headers_in["X-In"] or "")
-  return apache2.OK
-end
-"#;
-
+/// Where it is not, a test is skipped, but not in CI.
 pub fn is_installed() -> bool {
-    Path::new(BINARY).exists() && Path::new(MODULE_FOLDER).join("mod_lua.so").exists()
+    let is_installed = Path::new(BINARY).exists() && Path::new(MODULE_FOLDER).join("mod_lua.so").exists();
+    if !is_installed {
+        assert!(std::env::var_os("CI").is_none(), "apache2 must be installed in CI");
+        // Written past the harness, which would hide it.
+        writeln!(std::io::stderr(), "SKIPPED: the differential test needs Debian's apache2").unwrap();
+    }
+    is_installed
 }
 
 pub struct Httpd {
     process: Child,
-    address: SocketAddr,
+    pub address: SocketAddr,
 }
 
 impl Httpd {
-    /// Serves the `sites.conf` in `folder`.
-    pub fn start(folder: &Path) -> Self {
+    /// Serves the `sites.conf` in `folder`, after `settings`, and with `modules` beside the usual ones.
+    pub fn start(folder: &Path, modules: &str, settings: &str) -> Self {
         // Started by root, Apache runs as nobody.
         std::fs::set_permissions(folder, std::fs::Permissions::from_mode(0o755)).unwrap();
         let address = TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap();
-        let modules =
-            MODULES.split(' ').map(|name| format!("LoadModule {name}_module {MODULE_FOLDER}/mod_{name}.so\n"));
-        let settings = format!(
-            "ServerRoot {0}\nDefaultRuntimeDir {0}\nPidFile pid\nErrorLog errors\nServerName localhost\nListen {address}\n\
-             User #65534\nGroup #65534\nRemoteIPHeader X-Forwarded-For\nRemoteIPInternalProxy 127.0.0.1\n\
-             LuaMapHandler ^ {0}/reporter.lua\nInclude sites.conf\n",
+        let names = MODULES.split(' ').chain(modules.split(' '));
+        let loads: String =
+            names.map(|name| format!("LoadModule {name}_module {MODULE_FOLDER}/mod_{name}.so\n")).collect();
+        let config = format!(
+            "{loads}ServerRoot {0}\nDefaultRuntimeDir {0}\nPidFile pid\nErrorLog errors\nServerName localhost\n\
+             Listen {address}\nUser #65534\nGroup #65534\n{settings}\nInclude sites.conf\n",
             folder.display()
         );
-        std::fs::write(folder.join("reporter.lua"), REPORTER).unwrap();
-        std::fs::write(folder.join("httpd.conf"), modules.collect::<String>() + &settings).unwrap();
+        std::fs::write(folder.join("httpd.conf"), config).unwrap();
         let mut command = Command::new(BINARY);
-        command
-            .args(["-X", "-f"])
-            .arg(folder.join("httpd.conf"))
-            .env_clear()
-            .process_group(0)
-            .stderr(std::fs::File::create(folder.join("errors")).unwrap());
-        let (mut httpd, start) = (Self { process: command.spawn().unwrap(), address }, Instant::now());
+        command.args(["-X", "-f"]).arg(folder.join("httpd.conf")).env_clear().process_group(0);
+        command.stderr(std::fs::File::create(folder.join("errors")).unwrap());
+        let mut httpd = Self { process: command.spawn().unwrap(), address };
+        let start = Instant::now();
         while TcpStream::connect(address).is_err() {
             let is_starting = httpd.process.try_wait().unwrap().is_none() && start.elapsed() < PATIENCE;
             assert!(is_starting, "Apache did not start: {:?}", std::fs::read_to_string(folder.join("errors")));
@@ -67,17 +58,18 @@ impl Httpd {
         }
         httpd
     }
+}
 
-    /// The whole response. It is asked for in HTTP/1.0, so that its body is never chunked.
-    pub fn ask(&self, given: &Given) -> Vec<u8> {
-        let (mut stream, mut response) = (TcpStream::connect(self.address).unwrap(), Vec::new());
-        stream.set_read_timeout(Some(PATIENCE)).unwrap();
-        stream
-            .write_all(format!("{} HTTP/1.0\r\n{}\r\n\r\n", given.request, given.headers.join("\r\n")).as_bytes())
-            .unwrap();
-        stream.read_to_end(&mut response).unwrap();
-        response
-    }
+/// A server's whole response. It is asked for in HTTP/1.0, so that its body is never chunked.
+pub fn ask(server: SocketAddr, given: &Given) -> Vec<u8> {
+    let mut stream = TcpStream::connect(server).unwrap();
+    stream.set_read_timeout(Some(PATIENCE)).unwrap();
+    stream
+        .write_all(format!("{} HTTP/1.0\r\n{}\r\n\r\n", given.request, given.headers.join("\r\n")).as_bytes())
+        .unwrap();
+    let mut response = Vec::new();
+    stream.read_to_end(&mut response).unwrap();
+    response
 }
 
 impl Drop for Httpd {

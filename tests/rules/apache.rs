@@ -27,7 +27,7 @@ fn forwarded(site: &Site, request: &str, headers: &[&str]) -> Request {
 
 #[test]
 fn conformance() {
-    crate::conformance::run_cases("apache", 679);
+    crate::conformance::run_cases("apache", 697);
 }
 
 #[test]
@@ -66,9 +66,11 @@ fn what_belongs_to_the_upstream_is_counted_and_gives_no_warning() {
 fn a_guard_that_rerail_lacks_is_refused_until_it_is_left_to_the_upstream() {
     for (rules, name) in [
         ("AuthType Basic\nAuthName x\nAuthUserFile /x\nRequire valid-user", "AuthType"),
-        ("Require user ann", "user"),
+        ("AuthType Digest\nRequire user ann", "AuthType"),
+        ("AuthType Basic\nAuthBasicProvider ldap\nRequire valid-user", "AuthType"),
+        ("Require file-owner", "file-owner"),
         (
-            "<RequireAll>\nRequire all granted\n<RequireNone>\nRequire group a\n</RequireNone>\n</RequireAll>",
+            "<RequireAll>\nRequire all granted\n<RequireNone>\nRequire ldap-group a\n</RequireNone>\n</RequireAll>",
             "AuthType",
         ),
         ("Require host example.org", "host"),
@@ -85,6 +87,22 @@ fn a_guard_that_rerail_lacks_is_refused_until_it_is_left_to_the_upstream() {
         site.options.allow_unsupported = vec![name.into()];
         assert_eq!(site.outcome("GET /a", &[]), "forward /a", "{rules}");
         assert!(site.diagnostics().contains("unsupported-allowed"), "{rules}");
+    }
+}
+
+#[test]
+fn a_login_that_is_not_described_lets_nobody_in_until_it_is_left_to_the_upstream() {
+    for (rules, name) in [
+        ("Require user ann", "user"),
+        (
+            "<RequireAll>\nRequire all granted\n<RequireNone>\nRequire group a\n</RequireNone>\n</RequireAll>",
+            "AuthType",
+        ),
+    ] {
+        let mut site = htaccess(rules);
+        assert_eq!(site.outcome("GET /a", &[]), "500", "{rules}");
+        site.options.allow_unsupported = vec![name.into()];
+        assert_eq!(site.outcome("GET /a", &[]), "forward /a", "{rules}");
     }
 }
 
@@ -113,10 +131,13 @@ fn traps_are_warnings() {
     let in_folder = [
         ("RewriteRule ^/a /b", "leading-slash"),
         ("RewriteEngine On\nRewriteRule ^a b [R]", "redirect-shows-folder"),
+        ("Require user ann", "login-incomplete"),
+        ("RewriteRule ^a /b?%{QUERY_STRING} [QSA]", "query-doubled"),
+        ("RewriteCond {HTTP_HOST} a\nRewriteRule ^a /b", "variable-lacks-percent"),
         ("Redirect 301 /a", "redirect-without-path"),
         ("Deny from 192.0.2.*", "address-never-matches"),
         ("<Files a/b>\nRequire all denied\n</Files>", "section-never-applies"),
-        ("<IfModule mod_dir.c>\n<Files a>\nDeny from all\n</Files>\n</IfModule>", "guard-skipped"),
+        ("<IfModule mod_speling.c>\n<Files a>\nDeny from all\n</Files>\n</IfModule>", "guard-skipped"),
         ("<IfModule LiteSpeed>\nRewriteRule a - [NC,F]\n</IfModule>", "guard-skipped"),
     ];
     let sites = in_server.map(|(rules, name)| (server(rules), name)).into_iter();

@@ -8,7 +8,7 @@ use std::time::Duration;
 use foldhash::HashMap;
 
 use crate::content::Error;
-use crate::engine::{FastCgiAddress, UpstreamPolicy};
+use crate::engine::FastCgiAddress;
 use crate::http::url::Authority;
 use crate::runtime::{Address, Moment, Resolver, Socket, timeout};
 
@@ -26,7 +26,7 @@ pub struct Pool {
 
 impl Pool {
     /// Connects to each of `servers` in turn. Nothing has been sent yet, so after a failure any other will do.
-    pub async fn connect(&self, servers: &[FastCgiAddress], policy: &UpstreamPolicy) -> Result<Socket, Error> {
+    pub async fn connect(&self, servers: &[FastCgiAddress]) -> Result<Socket, Error> {
         let mut failure = Error::new(503, "the site has no --fastcgi");
         if servers.is_empty() {
             return Err(failure);
@@ -42,7 +42,7 @@ impl Pool {
         for server in order.into_iter().flatten() {
             let connected = match server {
                 FastCgiAddress::Unix(path) => Socket::connect(Address::Unix(path)).await,
-                FastCgiAddress::Tcp(authority) => Box::pin(self.connect_by_name(authority, policy)).await,
+                FastCgiAddress::Tcp(authority) => Box::pin(self.connect_by_name(authority)).await,
             };
             failure = match connected {
                 Ok(socket) => return Ok(socket),
@@ -58,9 +58,10 @@ impl Pool {
         Err(failure)
     }
 
-    async fn connect_by_name(&self, authority: &str, policy: &UpstreamPolicy) -> io::Result<Socket> {
+    async fn connect_by_name(&self, authority: &str) -> io::Result<Socket> {
         let Authority { host, port } = Authority::parse(authority.as_bytes()).unwrap_or_default();
-        let (host, port) = policy.route(&authority[..host.len()], port.unwrap_or_default());
+        let host = authority[..host.len()].trim_matches(['[', ']']);
+        let port = port.unwrap_or_default();
         let mut failure = io::Error::other("the name has no address");
         for &address in self.resolver.resolve(host).await?.iter() {
             match timeout(CONNECT_TIMEOUT, Socket::connect(Address::Tcp(SocketAddr::new(address, port)))).await {

@@ -48,8 +48,8 @@ impl<'a, C: Client> Exchange<'a, C> {
         }
     }
 
-    /// Sends a response whose body the rules have edited or replaced.
-    fn send_edited(&mut self, request: &Headers, response: &mut Response) {
+    /// Sends a response whose body the rules have made, edited or replaced.
+    pub fn send_edited(&mut self, request: &Headers, response: &mut Response) {
         if response.content.len() as u64 >= compression::MIN_FILE
             && let Some(coding) = compression::negotiate(request, response)
         {

@@ -45,7 +45,7 @@ impl<'a, C: Client> Exchange<'a, C> {
         self.progress.pool_member = Some("fastcgi");
         let named = named_server(decision)?;
         let servers = if named.is_some() { named.as_slice() } else { &site.fastcgi };
-        let socket = self.worker.fastcgi.connect(servers, &site.rules.policy).await?;
+        let socket = self.worker.fastcgi.connect(servers).await?;
         let mut script = Running::start(socket, &decision.script.variables, body, self.limits().max_spool)?;
         let head = loop {
             self.await_output(&script, decision).await?;

@@ -35,6 +35,7 @@ struct Settings {
     is_active: Option<bool>,
     default: Option<Lifetime>,
     by_type: HashMap<Vec<u8>, Lifetime>,
+    has_wildcard: bool,
 }
 
 #[derive(Default)]
@@ -52,6 +53,7 @@ impl Module for Expires {
             "ExpiresDefault" => settings.default = Some(lifetime(&only_word(directive, "\"access plus 1 day\"")?)?),
             _ => {
                 let [media_type, written] = exactly(directive, "TYPE \"access plus 1 day\"")?;
+                settings.has_wildcard |= media_type.ends_with(b"/*");
                 settings.by_type.insert(media_type.to_ascii_lowercase(), lifetime(&written)?);
             }
         }
@@ -123,6 +125,8 @@ impl Expires {
         media_type.make_ascii_lowercase();
         let exact = find(media_type);
         let by_wildcard = || {
+            // Apache tries wildcards only if the last section with any of this module's lines has one of its own.
+            self.0.along(chain.all()).next_back().filter(|settings| settings.has_wildcard)?;
             media_type.truncate(memchr::memchr(b'/', media_type)? + 1);
             media_type.push(b'*');
             find(media_type)

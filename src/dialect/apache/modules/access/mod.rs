@@ -22,6 +22,8 @@ pub struct Access {
     sections: PerSection<Settings>,
     /// The old server takes the client's address from a header, so it does not mistake rerail's for it.
     has_remote_ip_header: bool,
+    /// The first line that asks for a user.
+    first_login_line: Option<Span>,
     nesting: read::Nesting,
 }
 

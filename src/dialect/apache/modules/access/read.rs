@@ -79,6 +79,9 @@ impl Module for Access {
             }
             "Require" => {
                 let (negated, check) = require_line(directive, reading)?;
+                if matches!(check, Check::ValidUser | Check::User(_) | Check::Group(_)) {
+                    self.first_login_line.get_or_insert(span);
+                }
                 let only_admits = matches!(check, Check::Constant(true)) && negated == self.nesting.is_inverted();
                 self.add_requirement(negated, check, span, reading.section.id)?;
                 if !only_admits {
@@ -115,6 +118,21 @@ impl Module for Access {
         if let Some(legacy) = &mut settings.legacy {
             join_networks(&mut legacy.allow, false);
             join_networks(&mut legacy.deny, false);
+        }
+    }
+
+    fn end_site(&mut self, reading: &mut Reading) {
+        let has_scheme = self.sections.values().any(|settings| settings.login.scheme.is_some());
+        if let (Some(span), false) = (self.first_login_line, has_scheme) {
+            let consequence = if reading.deployment().has_fallback() { "fall back" } else { "get 500" };
+            reading
+                .loader
+                .warn(
+                    "login-incomplete",
+                    span,
+                    format!("no AuthType says how to log in, so these requests {consequence}"),
+                )
+                .help("if the server's file sets it, give that file as `--rules`");
         }
     }
 

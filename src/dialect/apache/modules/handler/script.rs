@@ -85,11 +85,9 @@ fn set_server_variables(variables: &mut Variables, record: &Record) {
     let (url_prefix, folder) = record.context();
     variables.set(b"CONTEXT_PREFIX", url_prefix);
     variables.set(b"CONTEXT_DOCUMENT_ROOT", folder);
-    if !record.resource.info.is_empty() {
-        variables.set_with(b"PATH_TRANSLATED", |out| out.extend(record.host.root.iter().chain(&record.resource.info)));
-    }
 }
 
+/// `PATH_TRANSLATED` is left to PHP, which would take it for the script's own path after an internal redirect.
 fn set_path_variables(variables: &mut Variables, resource: &Resource) {
     variables.set(b"SCRIPT_NAME", &resource.uri[..path_info_start(&resource.uri, &resource.info)]);
     variables.set(b"QUERY_STRING", resource.query.get().unwrap_or_default());
