@@ -109,11 +109,17 @@ fn summary((response, body): &(Response, String), is_stock: bool) -> String {
 }
 
 /// `None` where rerail differs on purpose.
-fn by_apache(answer: &(Response, String), is_stock: bool) -> Option<String> {
+fn by_apache(given: &Given, answer: &(Response, String), is_stock: bool) -> Option<String> {
     let (response, _) = answer;
-    // rerail answers a range in a listing with the whole of it.
-    let is_part_of_listing = response.status == 206 && response.headers.first(b"Last-Modified").is_none();
-    (!is_part_of_listing).then(|| summary(answer, is_stock))
+    let has = |name: &str| response.headers.first(name.as_bytes()).is_some();
+    let differs = match response.status {
+        // rerail takes a range only of a file, and only with GET, as RFC 9110 has it.
+        206 => !has("Last-Modified") || !given.request.starts_with("GET"),
+        // Apache loses the challenge of an index file that is not the last in its list, so that nobody can log in.
+        401 => !has("WWW-Authenticate"),
+        _ => false,
+    };
+    (!differs).then(|| summary(answer, is_stock))
 }
 
 fn compare(seed: u64, tally: &mut Tally) -> Option<()> {
@@ -135,7 +141,7 @@ fn compare(seed: u64, tally: &mut Tally) -> Option<()> {
             let is_stock = theirs.1.starts_with("<!DOCTYPE HTML PUBLIC") || is_head_of_own_page;
             let ours = summary(&fetch(rerail.addresses[0], given), is_stock);
             let case = || format!("seed {seed}: {} {:?}\n{shown}", given.request, given.headers);
-            if !tally.agree(by_apache(&theirs, is_stock), ours, case) {
+            if !tally.agree(by_apache(given, &theirs, is_stock), ours, case) {
                 break;
             }
         }

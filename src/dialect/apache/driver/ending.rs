@@ -190,8 +190,11 @@ impl Run<'_> {
                 {
                     return Err(INCLUDES.at(span).into());
                 }
-                modules.handler.check_path_info(false, chain, record)?;
-                history.answer_is_content = !modules.handler.check_method(record, decision)?;
+                if modules.handler.check_method(record, decision)? {
+                    modules.handler.check_path_info(false, chain, record)?;
+                } else {
+                    history.answer_is_content = true;
+                }
             }
         }
         Ok(())

@@ -73,7 +73,7 @@ impl Run<'_> {
         if outcome == Outcome::File && modules.handler.withholds_etag(chain) {
             record.shared.response_headers.remove(b"ETag");
         }
-        if is_content {
+        if is_content || outcome == Outcome::Answer {
             modules.expires.add_headers(chain, record);
         }
         modules.headers.edit_response(is_content, chain, record, evaluator)?;

@@ -82,7 +82,7 @@ impl Dir {
         evaluator: &mut Evaluator<T>,
     ) -> Result<(), Stop> {
         let resource = &*record.resource;
-        if resource.kind != Kind::Folder || resource.uri.ends_with(b"/") || resource.route.is_proxy() {
+        if resource.kind != Kind::Folder || resource.uri.ends_with(b"/") {
             return Ok(());
         }
         let is_careful =
@@ -176,9 +176,7 @@ fn adopt_first<T: Tracer>(
                 return Err(redirect);
             }
             Some(stop) => {
-                if urls.len() == 1 {
-                    pass.adopt_answer(evaluator);
-                }
+                pass.adopt_answer(evaluator);
                 refusal = Some(stop);
             }
         }

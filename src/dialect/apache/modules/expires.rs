@@ -99,7 +99,9 @@ impl Expires {
             return;
         }
         let text = &mut shared.buffer;
-        assign(text, media_type(headers.first(b"Content-Type").unwrap_or_default()));
+        // Apache's own redirects come with a page.
+        let usual_type = if matches!(shared.response_status, 301..=303 | 307 | 308) { "text/html" } else { "" };
+        assign(text, media_type(headers.first(b"Content-Type").unwrap_or(usual_type.as_bytes())));
         let Some(lifetime) = self.lifetime_of(text, chain) else { return };
         let now = record.request.arrival.time;
         let modified = || httpdate::parse_http_date(str::from_utf8(headers.first(b"Last-Modified")?).ok()?).ok();
