@@ -14,7 +14,8 @@ const DEFAULT_LIMIT: usize = 1000;
 
 /// The busiest rules first, up to `?limit=`. Counting starts anew with each reload.
 pub fn report(request: &Request, running: &Running) -> Value {
-    let (plan, mut counted) = (running.plan(), HashMap::default());
+    let plan = running.plan();
+    let mut counted = HashMap::default();
     for snapshot in running.workers.snapshots(true).into_iter().filter(|snapshot| Arc::ptr_eq(&snapshot.plan, &plan)) {
         snapshot.hits.into_iter().for_each(|(rule, hits)| *counted.entry(rule).or_insert(0u64) += hits);
     }
@@ -24,7 +25,8 @@ pub fn report(request: &Request, running: &Running) -> Value {
         .enumerate()
         .flat_map(|(number, site)| site.rules.spans.iter().map(move |&span| (number, span)));
     let mut rules: Vec<_> = all.map(|rule| (Reverse(counted.get(&rule).copied().unwrap_or(0)), rule)).collect();
-    let (total, never_hit) = (rules.len(), rules.iter().filter(|(Reverse(hits), _)| *hits == 0).count());
+    let total = rules.len();
+    let never_hit = rules.iter().filter(|(Reverse(hits), _)| *hits == 0).count();
     let limit = parameter(request, "limit").and_then(|limit| limit.parse().ok()).unwrap_or(DEFAULT_LIMIT);
     // The page asks every few seconds, and there may be a million.
     if limit < total {

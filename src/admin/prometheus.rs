@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::Running;
-use crate::observe::{Latencies, LogSink, Metrics};
+use crate::observe::{Latencies, LogSink};
 use crate::proxy::Snapshot;
 
 /// In microseconds.
@@ -50,10 +50,11 @@ impl Page {
 }
 
 pub fn render(running: &Running) -> String {
-    let (snapshots, mut metrics, mut page) = (running.workers.snapshots(false), Metrics::default(), Page::default());
-    snapshots.iter().for_each(|snapshot| metrics.add(&snapshot.metrics));
-    let (counters, sum) =
-        (metrics.counters, |count: fn(&Snapshot) -> usize| snapshots.iter().map(count).sum::<usize>());
+    let snapshots = running.workers.snapshots(false);
+    let metrics = running.workers.metrics();
+    let counters = metrics.counters;
+    let sum = |count: fn(&Snapshot) -> usize| snapshots.iter().map(count).sum::<usize>();
+    let mut page = Page::default();
 
     page.family("requests_total", "counter", "Requests by status; 444 is a close by rule, 499 a client that left.");
     for (status, count) in metrics.statuses() {

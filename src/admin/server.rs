@@ -37,7 +37,9 @@ pub fn start(listener: TcpListener, names: Vec<String>, running: Arc<Running>) -
 }
 
 fn serve(mut connection: TcpStream, names: &[String], running: &Running) -> io::Result<()> {
-    let (mut request, mut input, deadline) = (Request::default(), Vec::new(), Instant::now() + PATIENCE);
+    let mut request = Request::default();
+    let mut input = Vec::new();
+    let deadline = Instant::now() + PATIENCE;
     let mut response = loop {
         let mut piece = [0; 4096];
         connection.set_read_timeout(Some(deadline.saturating_duration_since(Instant::now())))?;

@@ -46,7 +46,7 @@ pub struct ServerOptions {
     #[arg(long, value_name = "TIME", help_heading = "Limits")]
     pub drain_timeout: Option<Period>,
 
-    /// The most client connections, shared out among the workers [default: three quarters of the open-file limit]
+    /// The most client connections, shared out among the workers [default: a little under half of the open-file limit]
     #[arg(long, value_name = "N", help_heading = "Limits")]
     pub max_connections: Option<NonZeroUsize>,
 

@@ -66,7 +66,10 @@ impl Decoder {
             }
             *input = rest;
             self.overhead += 1;
-            self.state = self.after(byte).filter(|_| self.overhead <= MAX_OVERHEAD).ok_or(Malformed)?;
+            if self.overhead > MAX_OVERHEAD {
+                return Err(Malformed);
+            }
+            self.state = self.after(byte).ok_or(Malformed)?;
         }
         Ok(&[])
     }
@@ -102,7 +105,9 @@ mod tests {
 
     /// The body and what follows it, with the input cut into pieces of `step` bytes.
     fn decoded(wire: &[u8], step: usize) -> Result<(Vec<u8>, Vec<u8>), Malformed> {
-        let (mut decoder, mut body, mut surplus) = (Decoder::default(), Vec::new(), Vec::new());
+        let mut decoder = Decoder::default();
+        let mut body = Vec::new();
+        let mut surplus = Vec::new();
         for mut piece in wire.chunks(step) {
             while let data @ [_, ..] = decoder.next(&mut piece)? {
                 body.extend_from_slice(data);

@@ -55,7 +55,8 @@ impl ByteSet {
     }
 
     const fn includes(&self, other: &Self) -> bool {
-        let (own, other) = (&self.0, &other.0);
+        let own = &self.0;
+        let other = &other.0;
         (other[0] & !own[0]) | (other[1] & !own[1]) | (other[2] & !own[2]) | (other[3] & !own[3]) == 0
     }
 }

@@ -155,7 +155,8 @@ impl Headers {
         self.clear();
         self.bytes.extend_from_slice(head);
         for header in parsed {
-            let (name, value) = (header.name.as_bytes(), header.value);
+            let name = header.name.as_bytes();
+            let value = header.value;
             let start = name.as_ptr().addr() - head.as_ptr().addr();
             let colon = start + name.len();
             let end = colon + value.len() + 4;
@@ -239,15 +240,15 @@ impl Headers {
     }
 
     /// Deletes the cookies of that name. The others are left on one line.
-    pub fn remove_cookie(&mut self, name: &[u8], spare: &mut Vec<u8>) {
-        spare.clear();
+    pub fn remove_cookie(&mut self, name: &[u8], scratch: &mut Vec<u8>) {
+        scratch.clear();
         for pair in self.all(b"cookie").flat_map(|line| line.split(|&byte| byte == b';')).map(<[u8]>::trim_ascii) {
             if !pair.is_empty() && split_once(pair, b'=').map_or(pair, |(own, _)| own) != name {
-                spare.extend_from_slice(if spare.is_empty() { b"" } else { b"; " });
-                spare.extend_from_slice(pair);
+                scratch.extend_from_slice(if scratch.is_empty() { b"" } else { b"; " });
+                scratch.extend_from_slice(pair);
             }
         }
-        if spare.is_empty() { self.remove(b"Cookie") } else { self.set(b"Cookie", spare) }
+        if scratch.is_empty() { self.remove(b"Cookie") } else { self.set(b"Cookie", scratch) }
     }
 
     /// Whether `Connection` lists the option.
@@ -295,7 +296,8 @@ impl Headers {
         self.bytes.extend_from_within(old.start as usize..old.colon as usize + 2);
         push_without_controls(&mut self.bytes, value);
         self.bytes.extend_from_slice(b"\r\n");
-        let (colon, end) = (start + (old.colon - old.start), self.bytes.len() as u32);
+        let colon = start + (old.colon - old.start);
+        let end = self.bytes.len() as u32;
         self.lines[place] = Line { start, colon, end, role: old.role, received: false };
     }
 

@@ -116,8 +116,11 @@ impl Request {
         self.method.clear();
         self.target.clear();
         self.headers.clear();
-        (self.path_start, self.path_end, self.query_end) = (0, 0, 0);
-        (self.version, self.framing) = Default::default();
+        self.path_start = 0;
+        self.path_end = 0;
+        self.query_end = 0;
+        self.version = Version::default();
+        self.framing = Framing::None;
     }
 
     /// Sets the method and the target with no checks.

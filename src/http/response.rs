@@ -145,7 +145,8 @@ mod tests {
     #[test]
     fn a_relayed_head_loses_what_concerned_the_last_hop() {
         let head = b"HTTP/1.0 200 Fine\r\nConnection: X-A\r\nX-A: 1\r\nX-B: 2\r\nContent-Length: 2\r\n\r\n";
-        let (mut response, mut out) = (Response::default(), Vec::new());
+        let mut response = Response::default();
+        let mut out = Vec::new();
         let parsed = response.parse(head).unwrap().unwrap();
         response.write_head(&mut out);
         assert_eq!(parsed, ParsedHead { length: head.len(), framing: Framing::Length(2), keeps_alive: false });
@@ -164,7 +165,8 @@ mod tests {
 
     #[test]
     fn a_reason_phrase_cannot_forge_a_line() {
-        let (mut response, mut out) = (Response::default(), Vec::new());
+        let mut response = Response::default();
+        let mut out = Vec::new();
         response.reset(403).reason.extend(b"no\r\nEvil: 1");
         response.write_head(&mut out);
         assert_eq!(out, b"HTTP/1.1 403 no  Evil: 1\r\n");

@@ -107,7 +107,9 @@ pub fn resolve_dots(path: &mut Vec<u8>, rules: DotRules) -> bool {
     if !any_pair(path, |first, second| (first == b'/') & ((second == b'/') | (second == b'.'))) {
         return true;
     }
-    let (mut read, mut written, mut inside) = (0, 0, true);
+    let mut read = 0;
+    let mut written = 0;
+    let mut inside = true;
     while read < path.len() {
         let end = memchr::memchr(b'/', &path[read + 1..]).map_or(path.len(), |at| read + 1 + at);
         let is_last = end == path.len();

@@ -3,16 +3,17 @@
 mod entry;
 mod metrics;
 mod sink;
+mod stderr;
 mod summary;
 
 use std::cell::{Cell, RefCell};
 use std::fmt::Arguments;
-use std::io::Write;
 use std::time::{Duration, Instant};
 
 pub use self::entry::{Entry, LogFormat};
 pub use self::metrics::{Counters, Latencies, Measures, Metrics};
 pub use self::sink::LogSink;
+pub use self::stderr::{detach_stderr, finish_stderr, log, log_text};
 pub use self::summary::RequestSummary;
 
 /// Access log lines are handed to their writer at this size, and at each tick.
@@ -20,14 +21,8 @@ const BATCH: usize = 32 * 1024;
 /// A failing upstream must not turn into a flood on stderr.
 const WARNINGS_PER_SECOND: u32 = 10;
 
-/// Writes a line to stderr. Not for workers, as it may block.
-pub fn log(message: Arguments) {
-    _ = std::io::stderr().write_all(format!("rerail: {message}\n").as_bytes());
-}
-
 #[derive(Clone)]
 pub struct Outputs {
-    pub warnings: LogSink,
     pub access_log: Option<(LogSink, LogFormat)>,
     pub keeps_metrics: bool,
 }
@@ -96,7 +91,7 @@ impl Observer {
     pub fn warn(&self, message: Arguments) {
         self.warned.update(|(since, count)| (since, count + 1));
         if self.warned.get().1 <= WARNINGS_PER_SECOND {
-            self.outputs.warnings.offer(&mut format!("rerail: {message}\n").into_bytes());
+            log(message);
         }
     }
 

@@ -5,12 +5,11 @@ use std::net::{SocketAddr, TcpListener};
 use std::pin::pin;
 use std::rc::Rc;
 use std::task::Poll;
-use std::time::Duration;
 
 use super::closing::close;
 use super::http1::{self, Next};
 use super::stream::Stream;
-use super::worker::{Seat, Worker};
+use super::worker::{Admission, Worker};
 use super::{http2, proxy_protocol, tls};
 use crate::http::Arrival;
 use crate::runtime::{Acceptor, Moment, Socket, TICK, Timer, next_ring, sleep, spawn, timeout};
@@ -31,21 +30,21 @@ pub struct Protocols {
     pub tls: bool,
 }
 
-/// Accepts until the worker drains.
+/// Accepts until the worker drains, and then until the queue is empty: closing a listener resets whoever waits in it.
 pub async fn run(worker: Rc<Worker>, acceptor: Acceptor, protocols: Protocols) {
     let mut timer = Timer::default();
-    while !worker.is_draining() {
+    loop {
         let mut ready = pin!(acceptor.ready());
         poll_fn(|context| {
             // The timer never fires. It is how the start of a drain wakes this task.
-            _ = timer.poll_until(Moment::now() + Duration::MAX, context);
+            _ = timer.poll_until(Moment::NEVER, context);
             if worker.is_draining() { Poll::Ready(()) } else { ready.as_mut().poll(context).map(drop) }
         })
         .await;
-        // Closing a listener resets the connections that wait in it, so a drain takes them all first.
         let most = if worker.is_draining() { usize::MAX } else { BATCH };
         for taken in 0..most {
-            if worker.is_full() && !worker.is_draining() {
+            if worker.is_full() {
+                // Only the first turn knows that a client is waiting.
                 if taken == 0 {
                     worker.make_room(format_args!("--max-connections is reached"));
                     next_ring().await;
@@ -53,7 +52,8 @@ pub async fn run(worker: Rc<Worker>, acceptor: Acceptor, protocols: Protocols) {
                 break;
             }
             match acceptor.accept() {
-                Ok(Some((socket, peer, local))) => start(Seat::take(&worker), socket, (peer, local), protocols),
+                Ok(Some((socket, peer, local))) => start(Admission::new(&worker), socket, (peer, local), protocols),
+                Ok(None) if worker.is_draining() => return,
                 Ok(None) => break,
                 // Out of descriptors or memory. The listener stays readable, so trying again at once would spin.
                 Err(error) => {
@@ -66,12 +66,12 @@ pub async fn run(worker: Rc<Worker>, acceptor: Acceptor, protocols: Protocols) {
     }
 }
 
-fn start(seat: Seat, socket: Socket, (peer, local): (SocketAddr, SocketAddr), protocols: Protocols) {
+fn start(admission: Admission, socket: Socket, (peer, local): (SocketAddr, SocketAddr), protocols: Protocols) {
     let mut stream = Stream::new(socket);
-    let mut arrival = Arrival::new(peer, local, None, &seat.worker().generation().plan.trusted);
+    let mut arrival = Arrival::new(peer, local, None, &admission.worker().generation().plan.trusted);
     // This task is all that an idle connection has, so what only some connections need is boxed.
     spawn(async move {
-        let worker = seat.worker();
+        let worker = admission.worker();
         let mut is_http2 = false;
         if protocols.proxy_protocol || protocols.tls {
             let opening = Box::pin(open(worker, &mut stream, &mut arrival, protocols));
@@ -90,7 +90,8 @@ fn start(seat: Seat, socket: Socket, (peer, local): (SocketAddr, SocketAddr), pr
 /// Reads what comes before HTTP. Returns whether HTTP/2 was agreed on, or `None` to close the connection.
 async fn open(worker: &Worker, stream: &mut Stream, arrival: &mut Arrival, protocols: Protocols) -> Option<bool> {
     let generation = worker.generation();
-    let (plan, mut ends) = (&generation.plan, (arrival.peer, arrival.local));
+    let plan = &generation.plan;
+    let mut ends = (arrival.peer, arrival.local);
     if protocols.proxy_protocol {
         if !arrival.peer_is_trusted {
             worker.observer.warn(format_args!(
@@ -101,12 +102,14 @@ async fn open(worker: &Worker, stream: &mut Stream, arrival: &mut Arrival, proto
         }
         ends = proxy_protocol::read(stream).await.ok()?.unwrap_or(ends);
     }
-    let (mut facts, mut is_http2) = (None, false);
+    let mut facts = None;
+    let mut is_http2 = false;
     if protocols.tls {
         let session = rustls::ServerConnection::new(plan.tls.clone()?).ok()?;
         let handshake = stream.start_tls(session).await;
         let session = handshake.inspect_err(|_| worker.observer.count(|counters| &mut counters.tls_failures)).ok()?;
-        (facts, is_http2) = (Some(tls::facts(session)), session.alpn_protocol() == Some(b"h2"));
+        facts = Some(tls::facts(session));
+        is_http2 = session.alpn_protocol() == Some(b"h2");
     }
     *arrival = Arrival::new(ends.0, ends.1, facts, &plan.trusted);
     Some(is_http2)

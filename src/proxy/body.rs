@@ -103,7 +103,8 @@ impl BodyReader {
     /// Passes on what has arrived already.
     #[inline]
     pub fn take_buffered(&mut self, source: &mut Stream, sink: &mut impl Sink) -> Result<(), Failure> {
-        let (mut input, available) = (source.buffered(), source.buffered().len());
+        let mut input = source.buffered();
+        let available = source.buffered().len();
         if let Rest::Chunks(decoder) = &mut self.rest {
             let malformed = |_| Failure::malformed(self.side, "the chunks of a body are malformed");
             while let data @ [_, ..] = decoder.next(&mut input).map_err(malformed)? {
@@ -132,7 +133,9 @@ impl BodyReader {
             Rest::Length(rest) => rest >= WORTH_SPLICING,
             _ => self.is_busy,
         };
-        if let Some(stream) = sink.verbatim().filter(|_| is_large && !matches!(self.rest, Rest::Chunks(_)))
+        if is_large
+            && !matches!(self.rest, Rest::Chunks(_))
+            && let Some(stream) = sink.verbatim()
             && let Some(length) = ready!(stream.poll_splice_from(context, source, self.most())).map_err(disconnect)?
         {
             self.is_busy = length >= Size::Medium.bytes();

@@ -25,7 +25,8 @@ pub fn poll_head<T, E>(
 ) -> Poll<Result<T, HeadError<E>>> {
     loop {
         ready!(stream.poll_fill(context, Size::Medium)).map_err(|error| HeadError::Disconnected(Some(error)))?;
-        let (fresh, before) = (stream.buffered(), pieces.len());
+        let fresh = stream.buffered();
+        let before = pieces.len();
         if fresh.is_empty() {
             return Poll::Ready(Err(HeadError::Disconnected(None)));
         }

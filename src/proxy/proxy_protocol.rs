@@ -11,6 +11,8 @@ use crate::runtime::buffers::Size;
 const V1_START: &[u8] = b"PROXY ";
 const V1_MAX: usize = 107;
 const V2_FIXED: usize = 16;
+/// The byte of the version and the command.
+const V2_LOCAL: u8 = 0x20;
 
 /// The client's address and the one that it connected to. `None` for the balancer's own connections.
 pub type Ends = Option<(SocketAddr, SocketAddr)>;
@@ -55,6 +57,10 @@ pub fn parse(input: &[u8]) -> Result<Option<(usize, Ends)>, Invalid> {
     }
     let Some(&[.., high, low]) = input.first_chunk::<V2_FIXED>() else { return Ok(None) };
     let Some(whole) = input.get(..V2_FIXED + usize::from(u16::from_be_bytes([high, low]))) else { return Ok(None) };
+    // With LOCAL, the family is to be ignored, and no addresses need follow.
+    if whole[v2::PROTOCOL_PREFIX.len()] == V2_LOCAL {
+        return Ok(Some((whole.len(), None)));
+    }
     let header = v2::Header::try_from(whole).map_err(|_| Invalid)?;
     let ends = match (header.command, header.addresses) {
         (v2::Command::Proxy, v2::Addresses::IPv4(ends)) => Some(from_v4(ends)),
@@ -84,6 +90,14 @@ mod tests {
         for header in [&b"PROXY TCP4 192.0.2.1 192.0.2.2 4711 443\r\n"[..], &binary] {
             (0..header.len()).for_each(|end| assert_eq!(parse(&header[..end]), Ok(None)));
             assert_eq!(parse(&[header, b"GET"].concat()), Ok(Some((header.len(), ends))));
+        }
+    }
+
+    #[test]
+    fn a_local_header_has_no_addresses_whatever_its_family() {
+        for rest in [&b"\x20\x00\x00\x00"[..], b"\x20\x11\x00\x00", b"\x20\xff\x00\x02ab"] {
+            let header = [v2::PROTOCOL_PREFIX, rest].concat();
+            assert_eq!(parse(&header), Ok(Some((header.len(), None))));
         }
     }
 

@@ -40,15 +40,15 @@ impl SiteTable {
         Self { hosts, only }
     }
 
-    /// `spare` is scratch space.
     #[inline]
-    pub fn choose(&self, request: &Request, spare: &mut Vec<u8>) -> Result<usize, Refusal> {
-        self.only.map_or_else(|| self.search(request, spare), Ok)
+    pub fn choose(&self, request: &Request, scratch: &mut Vec<u8>) -> Result<usize, Refusal> {
+        self.only.map_or_else(|| self.search(request, scratch), Ok)
     }
 
     fn search(&self, request: &Request, path: &mut Vec<u8>) -> Result<usize, Refusal> {
         let name = request.authority().host;
-        let (name, mut folded) = (name.strip_suffix(b".").unwrap_or(name), [0; 256]);
+        let name = name.strip_suffix(b".").unwrap_or(name);
+        let mut folded = [0; 256];
         let host = folded.get_mut(..name.len()).ok_or(NO_SITE)?;
         host.copy_from_slice(name);
         host.make_ascii_lowercase();
@@ -64,7 +64,8 @@ impl SiteTable {
             !in_parameter
         });
         path.dedup_by(|byte, before| (*byte, *before) == (b'/', b'/'));
-        let (site, length) = (self.find(host, path), path.len());
+        let site = self.find(host, path);
+        let length = path.len();
         let is_inside = !path.starts_with(b"/") || resolve_dots(path, DotRules::USUAL);
         if !is_inside || (path.len() != length && self.find(host, path) != site) {
             return Err(AMBIGUOUS);

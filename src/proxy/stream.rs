@@ -22,6 +22,39 @@ struct Tls {
     consumed: usize,
     output: Vec<u8>,
     ended: bool,
+    records: RecordCursor,
+}
+
+/// Follows the boundaries of the TLS records that arrive. rustls does not tell whether it holds part of one.
+#[derive(Default)]
+struct RecordCursor {
+    /// How much of the five-byte header has passed. Its last two bytes are the payload's length.
+    header_seen: u8,
+    length: u16,
+    payload_left: u16,
+}
+
+impl RecordCursor {
+    fn advance(&mut self, mut bytes: &[u8]) {
+        while let [first, rest @ ..] = bytes {
+            if self.payload_left > 0 {
+                let skipped = bytes.len().min(self.payload_left.into());
+                self.payload_left -= skipped as u16;
+                bytes = &bytes[skipped..];
+                continue;
+            }
+            self.length = self.length << 8 | u16::from(*first);
+            self.header_seen = (self.header_seen + 1) % 5;
+            if self.header_seen == 0 {
+                self.payload_left = self.length;
+            }
+            bytes = rest;
+        }
+    }
+
+    fn is_between_records(&self) -> bool {
+        self.header_seen == 0 && self.payload_left == 0
+    }
 }
 
 impl Stream {
@@ -31,8 +64,16 @@ impl Stream {
 
     /// Carries out the handshake, after which the stream reads and writes plaintext.
     pub async fn start_tls(&mut self, session: impl Into<rustls::Connection>) -> io::Result<&rustls::Connection> {
-        let tls = Tls { session: session.into(), input: Vec::new(), consumed: 0, output: Vec::new(), ended: false };
-        let (tls, socket) = (self.tls.insert(Box::new(tls)), &mut self.socket);
+        let tls = Tls {
+            session: session.into(),
+            input: Vec::new(),
+            consumed: 0,
+            output: Vec::new(),
+            ended: false,
+            records: RecordCursor::default(),
+        };
+        let tls = self.tls.insert(Box::new(tls));
+        let socket = &mut self.socket;
         tls.session.set_buffer_limit(None);
         let handshake = poll_fn(|context| tls.poll_handshake(context, socket)).await;
         if handshake.is_err() {
@@ -176,11 +217,18 @@ impl Tls {
     /// Passes all that the socket has through the session.
     fn poll_decrypt(&mut self, context: &mut Context, socket: &mut Socket, size: Size) -> Poll<io::Result<()>> {
         ready!(socket.poll_fill(context, size))?;
-        // Many peers close without notice. HTTP's own framing shows whether anything was cut.
+        // Many peers close without notice, so that alone is no error. Part of a record is proof of a cut.
+        if socket.buffered().is_empty() && !self.records.is_between_records() {
+            return Poll::Ready(Err(io::Error::new(
+                ErrorKind::UnexpectedEof,
+                "the stream was cut inside a TLS record",
+            )));
+        }
         self.ended = socket.buffered().is_empty();
         while !self.ended && !socket.buffered().is_empty() {
             let offered = socket.buffered().len();
             let taken = self.session.read_tls(&mut socket.buffered())?;
+            self.records.advance(&socket.buffered()[..taken]);
             socket.consume(taken);
             self.ended = self.session.process_new_packets().map_err(io::Error::other)?.peer_has_closed();
             let mut reader = self.session.reader();

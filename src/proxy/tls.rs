@@ -44,8 +44,9 @@ pub struct Identity {
 
 impl Identity {
     pub fn load(chain_path: &Path, key_path: &Path) -> Result<Self, String> {
-        let (chain, (chain_name, key_name)) =
-            (read_certificates(chain_path)?, (chain_path.display(), key_path.display()));
+        let chain = read_certificates(chain_path)?;
+        let chain_name = chain_path.display();
+        let key_name = key_path.display();
         let leaf = webpki::EndEntityCert::try_from(&chain[0])
             .map_err(|error| format!("the certificate in {chain_name} is invalid: {error}"))?;
         let names = leaf.valid_dns_names().map(str::to_ascii_lowercase).collect();
@@ -102,7 +103,8 @@ pub struct Trust(Option<(u64, Arc<ClientConfig>)>);
 
 impl Trust {
     pub fn from_file(path: &Path) -> Result<Self, String> {
-        let (certificates, mut roots) = (read_certificates(path)?, RootCertStore::empty());
+        let certificates = read_certificates(path)?;
+        let mut roots = RootCertStore::empty();
         let fingerprint = std::hash::BuildHasher::hash_one(&foldhash::quality::FixedState::default(), &certificates);
         for certificate in certificates {
             roots

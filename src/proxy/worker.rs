@@ -23,6 +23,14 @@ use crate::runtime::{Moment, Underway, wake_all_timers, wall_clock};
 /// answered a moment ago may have its next request on the wire.
 const SHED_AFTER: Duration = Duration::from_secs(1);
 
+/// How many client connections one worker may have open.
+#[derive(Clone, Copy, Debug)]
+pub struct Capacity {
+    pub usual: usize,
+    /// A drain takes in all who wait, as far as there are descriptors for them and their upstreams.
+    pub while_draining: usize,
+}
+
 /// A plan, and this worker's state for it.
 pub struct Generation {
     pub plan: Arc<Plan>,
@@ -59,14 +67,14 @@ pub struct Worker {
     pub workspaces: Workspaces,
     date: Cell<(u64, [u8; 29])>,
     open: Cell<usize>,
-    max_open: usize,
+    capacity: Capacity,
     is_draining: Cell<bool>,
     is_crowded: Cell<bool>,
     crowded_until: Cell<Moment>,
 }
 
 impl Worker {
-    pub fn new(plan: Arc<Plan>, observer: Observer, max_open: usize) -> Self {
+    pub fn new(plan: Arc<Plan>, observer: Observer, capacity: Capacity) -> Self {
         let peers = Peers::default();
         Self {
             generation: RefCell::new(Generation::new(plan, &peers)),
@@ -79,7 +87,7 @@ impl Worker {
             workspaces: Workspaces::default(),
             date: Cell::default(),
             open: Cell::new(0),
-            max_open,
+            capacity,
             is_draining: Cell::new(false),
             is_crowded: Cell::new(false),
             crowded_until: Cell::default(),
@@ -119,7 +127,8 @@ impl Worker {
     }
 
     pub fn is_full(&self) -> bool {
-        self.open.get() >= self.max_open
+        let limit = if self.is_draining() { self.capacity.while_draining } else { self.capacity.usual };
+        self.open.get() >= limit
     }
 
     pub fn is_draining(&self) -> bool {
@@ -169,10 +178,10 @@ impl Worker {
 }
 
 /// A place among a worker's open connections, given up when dropped.
-pub struct Seat(Rc<Worker>);
+pub struct Admission(Rc<Worker>);
 
-impl Seat {
-    pub fn take(worker: &Rc<Worker>) -> Self {
+impl Admission {
+    pub fn new(worker: &Rc<Worker>) -> Self {
         worker.open.set(worker.open.get() + 1);
         worker.observer.count(|counters| &mut counters.connections);
         Self(Rc::clone(worker))
@@ -183,7 +192,7 @@ impl Seat {
     }
 }
 
-impl Drop for Seat {
+impl Drop for Admission {
     fn drop(&mut self) {
         self.0.open.set(self.0.open.get() - 1);
     }

@@ -1,15 +1,18 @@
 //! The worker threads as the rest of the process sees them: started, sent messages, and drained.
+//!
+//! A worker shares nothing that a request writes to. Others reach it by putting a message in its mailbox and ringing
+//! its doorbell, and it answers between requests.
 
 use std::io;
 use std::rc::Rc;
 use std::sync::mpsc::{self, Receiver, Sender};
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, PoisonError};
 use std::thread::JoinHandle;
 use std::time::Duration;
 
 use foldhash::HashMap;
 
-use super::worker::Worker;
+use super::worker::{Capacity, Worker};
 use super::{Listener, Plan, accept};
 use crate::engine::Span;
 use crate::observe::{Metrics, Observer, Outputs};
@@ -22,7 +25,7 @@ pub struct WorkerOptions {
     pub driver: Driver,
     pub core: Option<usize>,
     pub listeners: Vec<Listener>,
-    pub max_connections: usize,
+    pub capacity: Capacity,
     pub outputs: Outputs,
 }
 
@@ -32,11 +35,10 @@ enum Message {
     Drain(Duration),
 }
 
-/// A copy of one worker's counts.
+/// One worker's state at a moment.
 pub struct Snapshot {
     /// What `hits` and `ejected` refer to.
     pub plan: Arc<Plan>,
-    pub metrics: Metrics,
     pub open_connections: usize,
     pub idle_upstream_connections: usize,
     /// By site and rule, since the plan was loaded.
@@ -45,26 +47,37 @@ pub struct Snapshot {
     pub ejected: Vec<Vec<bool>>,
 }
 
+/// A worker's counts as it last reported them. They stay when it has ended or is stuck, so that no total ever falls.
+type ReportedMetrics = Arc<Mutex<Metrics>>;
+
 pub struct Workers {
     mailboxes: Vec<(Sender<Message>, Doorbell)>,
     /// Each gives the number of connections that it had to abandon.
     threads: Mutex<Vec<JoinHandle<usize>>>,
+    reported: Vec<ReportedMetrics>,
 }
 
 impl Workers {
     /// Returns once all are serving.
     pub fn start(plan: &Arc<Plan>, each: Vec<WorkerOptions>) -> io::Result<Self> {
-        let (mut mailboxes, mut threads, (started, all_started)) = (Vec::new(), Vec::new(), mpsc::channel());
+        let mut mailboxes = Vec::new();
+        let mut threads = Vec::new();
+        let mut reported = Vec::new();
+        let (started, all_started) = mpsc::channel();
         for (number, options) in each.into_iter().enumerate() {
-            let ((sender, mailbox), doorbell) = (mpsc::channel(), Doorbell::new()?);
+            let (sender, mailbox) = mpsc::channel();
+            let doorbell = Doorbell::new()?;
             mailboxes.push((sender, doorbell.clone()));
-            let (plan, started) = (Arc::clone(plan), started.clone());
+            let metrics = ReportedMetrics::default();
+            reported.push(Arc::clone(&metrics));
+            let plan = Arc::clone(plan);
+            let started = started.clone();
             let run = move || {
                 let result = match options.core {
                     Some(core) if !cores::pin_to(core) => {
                         Err(io::Error::other(format!("cannot pin a worker to core {core}")))
                     }
-                    _ => options.driver.run(&doorbell, work(plan, options, mailbox, &started)).flatten(),
+                    _ => options.driver.run(&doorbell, work(plan, options, mailbox, &metrics, &started)).flatten(),
                 };
                 result.map_err(|error| started.send(Err(error))).unwrap_or(0)
             };
@@ -73,7 +86,7 @@ impl Workers {
         drop(started);
         all_started.iter().take(threads.len()).collect::<io::Result<()>>()?;
         Doorbell::start_clock(&mailboxes.iter().map(|(_, doorbell)| doorbell.clone()).collect::<Vec<_>>())?;
-        Ok(Self { mailboxes, threads: Mutex::new(threads) })
+        Ok(Self { mailboxes, threads: Mutex::new(threads), reported })
     }
 
     pub fn count(&self) -> usize {
@@ -105,6 +118,15 @@ impl Workers {
         self.ask(|reply| Message::Report { with_hits, reply })
     }
 
+    /// The totals as of the last `snapshots`.
+    pub fn metrics(&self) -> Metrics {
+        let mut total = Metrics::default();
+        for reported in &self.reported {
+            total.add(&reported.lock().unwrap_or_else(PoisonError::into_inner));
+        }
+        total
+    }
+
     pub fn any_has_ended(&self) -> bool {
         self.threads.lock().is_ok_and(|threads| threads.iter().any(JoinHandle::is_finished))
     }
@@ -121,15 +143,19 @@ async fn work(
     plan: Arc<Plan>,
     options: WorkerOptions,
     mailbox: Receiver<Message>,
+    reported: &ReportedMetrics,
     started: &Sender<io::Result<()>>,
 ) -> io::Result<usize> {
-    let worker = Rc::new(Worker::new(plan, Observer::new(options.outputs), options.max_connections));
+    let worker = Rc::new(Worker::new(plan, Observer::new(options.outputs), options.capacity));
     for Listener { socket, protocols } in options.listeners {
         spawn(accept::run(Rc::clone(&worker), Acceptor::new(socket)?, protocols));
     }
     _ = started.send(Ok(()));
 
-    let (mut tidy_at, mut end_at) = (Moment::now(), None);
+    let report_metrics = || *reported.lock().unwrap_or_else(PoisonError::into_inner) = worker.observer.metrics();
+    let mut tidy_at = Moment::now();
+    let mut end_at = None;
+    // Each listener's task and each connection's holds the worker.
     while end_at.is_none_or(|end_at| Rc::strong_count(&worker) > 1 && Moment::now() < end_at) {
         next_ring().await;
         for message in mailbox.try_iter() {
@@ -138,7 +164,10 @@ async fn work(
                     worker.swap(plan);
                     _ = done.send(());
                 }
-                Message::Report { with_hits, reply } => _ = reply.send(snapshot(&worker, with_hits)),
+                Message::Report { with_hits, reply } => {
+                    report_metrics();
+                    _ = reply.send(snapshot(&worker, with_hits));
+                }
                 Message::Drain(limit) => {
                     worker.start_draining();
                     end_at = Some(Moment::now() + limit);
@@ -151,6 +180,7 @@ async fn work(
         }
     }
     worker.observer.flush();
+    report_metrics();
     Ok(worker.open_connections())
 }
 
@@ -158,7 +188,6 @@ fn snapshot(worker: &Worker, with_hits: bool) -> Snapshot {
     let generation = worker.generation();
     Snapshot {
         plan: Arc::clone(&generation.plan),
-        metrics: worker.observer.metrics(),
         open_connections: worker.open_connections(),
         idle_upstream_connections: worker.peers.idle_count(),
         hits: if with_hits { generation.hits.borrow().clone() } else { HashMap::default() },

@@ -1,4 +1,7 @@
-//! Each worker's spare buffers. The last one returned is the next one lent, while it is still in the cache.
+//! Each worker's pools of unused buffers, in four sizes.
+//!
+//! A connection holds a buffer only while bytes are in it or a receive is pending. Each pool is a stack, so the last
+//! buffer returned is the next one lent, while it is still in the processor's cache.
 
 use std::cell::RefCell;
 
@@ -32,7 +35,7 @@ impl Size {
         Self::ALL.into_iter().find(|size| (size.bytes()..=2 * size.bytes()).contains(&buffer.capacity()))
     }
 
-    const fn most_spare(self) -> usize {
+    const fn most_pooled(self) -> usize {
         match self {
             Self::Tiny | Self::Small | Self::Medium => 1024,
             Self::Large => 128,
@@ -41,27 +44,27 @@ impl Size {
 }
 
 thread_local! {
-    static SPARE: RefCell<[Vec<Vec<u8>>; 4]> = const { RefCell::new([const { Vec::new() }; 4]) };
+    static POOLS: RefCell<[Vec<Vec<u8>>; 4]> = const { RefCell::new([const { Vec::new() }; 4]) };
 }
 
 /// An empty buffer.
 #[inline]
 pub fn take(size: Size) -> Vec<u8> {
-    SPARE.with_borrow_mut(|spare| spare[size as usize].pop()).unwrap_or_else(|| Vec::with_capacity(size.bytes()))
+    POOLS.with_borrow_mut(|pools| pools[size as usize].pop()).unwrap_or_else(|| Vec::with_capacity(size.bytes()))
 }
 
 #[inline]
 pub fn give_back(mut buffer: Vec<u8>) {
     let Some(size) = Size::of(&buffer) else { return };
     buffer.clear();
-    SPARE.with_borrow_mut(|spare| {
-        if spare[size as usize].len() < size.most_spare() {
-            spare[size as usize].push(buffer);
+    POOLS.with_borrow_mut(|pools| {
+        if pools[size as usize].len() < size.most_pooled() {
+            pools[size as usize].push(buffer);
         }
     });
 }
 
-/// Makes room in `buffer` for `more` bytes, by exchanging it for a spare one if there is one that is large enough.
+/// Makes room in `buffer` for `more` bytes, by exchanging it for a pooled one if there is one that is large enough.
 #[inline]
 pub fn reserve(buffer: &mut Vec<u8>, more: usize) -> &mut Vec<u8> {
     if buffer.capacity() - buffer.len() < more.max(1) {

@@ -54,8 +54,13 @@ fn assign_among(
     if count > MAX_WORKERS {
         return Err(format!("there can be at most {MAX_WORKERS} workers"));
     }
-    // With fewer workers than cores, every instance on a machine would pick the same ones.
-    let chosen = cores.map(|cores| &cores.0[..]).or((count == allowed.len()).then_some(allowed)).filter(|_| pin);
+    let chosen = match cores {
+        _ if !pin => None,
+        Some(cores) => Some(&cores.0[..]),
+        None if count == allowed.len() => Some(allowed),
+        // With fewer workers than cores, every instance on a machine would pick the same ones.
+        None => None,
+    };
     Ok((0..count).map(|worker| chosen.map(|cores| cores[worker % cores.len()])).collect())
 }
 

@@ -81,7 +81,8 @@ fn wake_at_next_ring(context: &Context) {
 
 /// Ends when this worker's doorbell next rings, which is within one tick.
 pub async fn next_ring() {
-    let (rings, mut waiting) = (RINGS.get(), false);
+    let rings = RINGS.get();
+    let mut waiting = false;
     poll_fn(|context| {
         if RINGS.get() != rings {
             return Poll::Ready(());
@@ -102,7 +103,7 @@ pub async fn yield_now() {
 }
 
 /// Lets the other tasks and the driver have a turn. In monoio, a task that woke itself would run next.
-pub(super) fn yield_turn<T>(context: &Context) -> Poll<T> {
+pub fn yield_turn<T>(context: &Context) -> Poll<T> {
     wake_at_next_ring(context);
     if !RUNG_BY_SELF.replace(true) {
         Doorbell::own().ring();

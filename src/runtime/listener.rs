@@ -7,6 +7,7 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use socket2::{Domain, SockRef, Type};
 
 use super::Socket;
+use super::socket::UNSENT_LIMIT;
 
 /// The kernel lowers it to `net.core.somaxconn`.
 const BACKLOG: i32 = 65_535;
@@ -60,8 +61,9 @@ pub struct Acceptor {
 impl Acceptor {
     pub fn new(listener: TcpListener) -> io::Result<Self> {
         listener.set_nonblocking(true)?;
-        // Accepted sockets inherit this.
+        // Accepted sockets inherit these. Some sandboxes lack the second, and work without it.
         SockRef::from(&listener).set_tcp_nodelay(true)?;
+        _ = SockRef::from(&listener).set_tcp_notsent_lowat(UNSENT_LIMIT);
         let watched = monoio::net::TcpListener::from_std(listener.try_clone()?)?;
         Ok(Self { address: listener.local_addr()?, listener, watched })
     }

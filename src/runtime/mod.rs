@@ -4,6 +4,7 @@
 //! [`Socket`] instead, so every future above this module may be dropped, raced or timed out freely.
 
 pub mod buffers;
+mod connect;
 pub mod cores;
 mod dns;
 mod doorbell;
@@ -20,16 +21,18 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::pin::Pin;
 use std::task::{Context, Poll};
 
+pub use self::connect::{Address, is_shortage};
 pub use self::dns::Resolver;
-pub use self::doorbell::{Doorbell, next_ring, yield_now};
+pub use self::doorbell::{Doorbell, next_ring, yield_now, yield_turn};
 pub use self::driver::{Driver, DriverChoice};
 pub use self::listener::{Acceptor, bind, inherited_listeners, raise_descriptor_limit};
-pub use self::socket::{Address, Socket, is_shortage};
+pub use self::socket::Socket;
 pub use self::splice::Splice;
 pub use self::timer::{Moment, TICK, Timer, sleep, timeout, wake_all_timers, wall_clock};
 pub use self::underway::Underway;
 
 /// Runs a task on this worker. monoio would let a panic end the worker; here it ends the task.
+#[expect(clippy::disallowed_methods, reason = "this is the wrapper")]
 pub fn spawn(task: impl Future<Output = ()> + 'static) {
     monoio::spawn(Contained { task });
 }

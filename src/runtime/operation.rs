@@ -34,7 +34,8 @@ pub trait Operations {
 pub fn operations(stream: TcpStream) -> Pin<Box<dyn Operations>> {
     let receive = |stream: &'static mut TcpStream, buffer: Vec<u8>| stream.read(buffer);
     let send = |stream: &'static mut TcpStream, buffer: Slice<Vec<u8>>| stream.write(buffer);
-    let (stream, makers) = (UnsafeCell::new(stream), (receive, send));
+    let stream = UnsafeCell::new(stream);
+    let makers = (receive, send);
     Box::pin(Slots { receive: None, send: None, waits: [None, None], stream, makers, pinned: PhantomPinned })
 }
 
@@ -76,7 +77,8 @@ where
 {
     fn start(self: Pin<&mut Self>, direction: Direction, buffer: Vec<u8>, offset: usize) {
         let mut this = self.project();
-        let (stream, end) = (lend(this.stream), buffer.len());
+        let stream = lend(this.stream);
+        let end = buffer.len();
         match direction {
             Direction::Receive => this.receive.set(Some(this.makers.0(stream, buffer))),
             Direction::Send => this.send.set(Some(this.makers.1(stream, buffer.slice(offset..end)))),

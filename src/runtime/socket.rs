@@ -1,19 +1,18 @@
 //! A buffered stream socket, polled in the same way on io_uring and on epoll.
+//!
+//! It has one receive and one send in progress at most, and owns their buffers. Callers only poll, so they can stop
+//! waiting at any moment and lose nothing: the next poll finds the operation where it was.
 
-use std::future::poll_fn;
 use std::io::{self, ErrorKind};
 use std::mem::take;
-use std::net::SocketAddr;
 use std::ops::Range;
 use std::os::fd::{AsRawFd, BorrowedFd, OwnedFd, RawFd};
-use std::path::Path;
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::net::{SendFlags, Shutdown, sockopt};
-use socket2::{SockAddr, Type};
 
 use super::buffers::{self, Size};
 use super::doorbell::yield_turn;
@@ -21,12 +20,9 @@ use super::operation::{Direction, Operations, operations};
 
 /// How many receives may succeed without waiting before other connections get a turn.
 const MAX_STREAK: u8 = 16;
-
-#[derive(Clone, Copy, Debug)]
-pub enum Address<'a> {
-    Tcp(SocketAddr),
-    Unix(&'a Path),
-}
+/// `TCP_NOTSENT_LOWAT`: how much the kernel takes beyond what the peer has room for. Without it, a peer that stalls
+/// holds megabytes of the machine's TCP memory, and one that reads slowly seems silent until a third of those have left.
+pub(super) const UNSENT_LIMIT: u32 = 256 * 1024;
 
 /// What a slot is doing.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -68,16 +64,6 @@ impl Socket {
             streak: 0,
             descriptor: raw,
         })
-    }
-
-    pub async fn connect(address: Address<'_>) -> io::Result<Self> {
-        let mut socket = Self::new(start_connecting(address)?)?;
-        // A Unix socket connects at once or not at all.
-        if matches!(address, Address::Tcp(_)) {
-            poll_fn(|context| socket.poll_writable(context)).await?;
-            sockopt::socket_error(socket.descriptor())??;
-        }
-        Ok(socket)
     }
 
     #[allow(unsafe_code)]
@@ -145,14 +131,16 @@ impl Socket {
                     buffers::give_back(std::mem::replace(&mut buffer, buffers::take(size)));
                 }
                 buffer.clear();
-                (self.consumed, self.receiving) = (0, Activity::Transferring);
+                self.consumed = 0;
+                self.receiving = Activity::Transferring;
                 self.operations.as_mut().start(Direction::Receive, buffer, 0);
             }
             let (result, buffer) = ready!(self.operations.as_mut().poll(Direction::Receive, context));
             self.receiving = Activity::Idle;
             match result {
                 Ok(count) => {
-                    (self.input, self.transferred) = (buffer, self.transferred + count as u64);
+                    self.input = buffer;
+                    self.transferred += count as u64;
                     return Poll::Ready(Ok(()));
                 }
                 // Older kernels do not wait on a non-blocking socket.
@@ -210,7 +198,8 @@ impl Socket {
                 Activity::AwaitingReadiness => ready!(self.poll_writable(context))?,
                 Activity::Idle if self.output.is_empty() => return Poll::Ready(Ok(())),
                 Activity::Idle => {
-                    (self.sent, self.sending) = (0, Activity::Transferring);
+                    self.sent = 0;
+                    self.sending = Activity::Transferring;
                     self.operations.as_mut().start(Direction::Send, take(&mut self.output), 0);
                 }
                 Activity::Transferring => {
@@ -306,25 +295,5 @@ impl Drop for Socket {
     fn drop(&mut self) {
         buffers::give_back(take(&mut self.input));
         buffers::give_back(take(&mut self.output));
-    }
-}
-
-/// Whether the error is this process's own lack of descriptors or memory, and no fault of a peer.
-pub fn is_shortage(error: &io::Error) -> bool {
-    matches!(error.raw_os_error(), Some(libc::EMFILE | libc::ENFILE | libc::ENOBUFS | libc::ENOMEM))
-}
-
-fn start_connecting(address: Address) -> io::Result<OwnedFd> {
-    let target = match address {
-        Address::Tcp(address) => address.into(),
-        Address::Unix(path) => SockAddr::unix(path)?,
-    };
-    let socket = socket2::Socket::new(target.domain(), Type::STREAM.nonblocking(), None)?;
-    if matches!(address, Address::Tcp(_)) {
-        socket.set_tcp_nodelay(true)?;
-    }
-    match socket.connect(&target) {
-        Err(error) if error.raw_os_error() != Some(libc::EINPROGRESS) => Err(error),
-        _ => Ok(socket.into()),
     }
 }

@@ -15,11 +15,11 @@ use super::{Moment, Socket};
 const PIPE_SIZE: usize = 1024 * 1024;
 /// Per worker. A pipe is held only while a slow reader leaves bytes in it; past this, bodies are copied.
 const MAX_PIPES: usize = 32;
-const MAX_SPARE: usize = 2;
+const MAX_POOLED: usize = 2;
 const FLAGS: SpliceFlags = SpliceFlags::NONBLOCK.union(SpliceFlags::MOVE);
 
 thread_local! {
-    static SPARE: RefCell<Vec<Pipe>> = const { RefCell::new(Vec::new()) };
+    static POOL: RefCell<Vec<Pipe>> = const { RefCell::new(Vec::new()) };
     static OPEN: Cell<usize> = const { Cell::new(0) };
     static NO_PIPES_UNTIL: Cell<Moment> = Cell::default();
 }
@@ -31,7 +31,7 @@ struct Pipe {
 
 impl Pipe {
     fn take() -> Option<Self> {
-        SPARE.with_borrow_mut(Vec::pop).or_else(|| {
+        POOL.with_borrow_mut(Vec::pop).or_else(|| {
             if OPEN.get() >= MAX_PIPES || Moment::now() < NO_PIPES_UNTIL.get() {
                 return None;
             }
@@ -48,7 +48,11 @@ impl Pipe {
 
     /// It must be empty.
     fn give_back(self) {
-        SPARE.with_borrow_mut(|spare| spare.extend((spare.len() < MAX_SPARE).then_some(self)));
+        POOL.with_borrow_mut(|pool| {
+            if pool.len() < MAX_POOLED {
+                pool.push(self);
+            }
+        });
     }
 }
 
@@ -107,7 +111,10 @@ impl Splice {
         while let Some((pipe, held)) = &mut self.0 {
             match splice(&pipe.outlet, None, sink.descriptor(), None, *held, FLAGS) {
                 Ok(0) => return Poll::Ready(Err(io::ErrorKind::WriteZero.into())),
-                Ok(count) => (*held, sink.transferred) = (*held - count, sink.transferred + count as u64),
+                Ok(count) => {
+                    *held -= count;
+                    sink.transferred += count as u64;
+                }
                 Err(Errno::AGAIN) => ready!(sink.poll_writable(context))?,
                 Err(error) => return Poll::Ready(Err(error.into())),
             }

@@ -8,7 +8,7 @@ use std::time::Duration;
 use super::buffers::Size;
 use super::*;
 
-fn on_each_driver<F: Future<Output = ()> + 'static>(test: fn() -> F) {
+pub fn on_each_driver<F: Future<Output = ()> + 'static>(test: fn() -> F) {
     for choice in [DriverChoice::Auto, DriverChoice::Epoll] {
         let worker = std::thread::spawn(move || {
             let doorbell = Doorbell::new().unwrap();
@@ -68,6 +68,28 @@ fn names_are_resolved_off_the_worker() {
     on_each_driver(|| async {
         let addresses = Resolver::default().resolve("localhost").await.unwrap();
         assert!(!addresses.is_empty() && addresses.iter().all(|address| address.is_loopback()));
+    });
+}
+
+#[test]
+fn more_names_than_threads_wait_their_turn() {
+    on_each_driver(|| async {
+        let resolver = Rc::new(Resolver::default());
+        let resolved = Rc::new(Cell::new(0));
+        // The system's resolver reads these forms of an address by itself, with no name server.
+        for last in 1..=40u8 {
+            let resolver = Rc::clone(&resolver);
+            let resolved = Rc::clone(&resolved);
+            spawn(async move {
+                let addresses = resolver.resolve(&format!("127.{last}")).await.unwrap();
+                assert_eq!(addresses[..], [std::net::IpAddr::from([127, 0, 0, last])]);
+                resolved.update(|count| count + 1);
+            });
+        }
+        while Rc::strong_count(&resolver) > 1 {
+            next_ring().await;
+        }
+        assert_eq!(resolved.get(), 40);
     });
 }
 

@@ -101,7 +101,8 @@ impl Drop for Timer {
 }
 
 pub async fn sleep(duration: Duration) {
-    let (mut timer, deadline) = (Timer::default(), Moment::now() + duration);
+    let mut timer = Timer::default();
+    let deadline = Moment::now() + duration;
     poll_fn(|context| timer.poll_until(deadline, context)).await
 }
 

@@ -1,8 +1,11 @@
 //! Frames are written by hand, because a proper client would refuse to send half of these requests.
 
 use std::io::{Read, Write};
+use std::sync::atomic::Ordering::Relaxed;
 
-use crate::support::{Client, DRIVERS, Folder, Message, Origin, pattern};
+use rustix::process::Signal;
+
+use crate::support::{Client, DRIVERS, Folder, Message, Origin, eventually, pattern};
 
 const DATA: u8 = 0;
 const HEADERS: u8 = 1;
@@ -48,6 +51,11 @@ impl<S: Read + Write> Session<S> {
             [headers, body.map(|body| frame(DATA, END_STREAM, self.stream, body.as_bytes())).unwrap_or_default()]
                 .concat(),
         );
+        self.response()
+    }
+
+    /// As `ask`, for the stream that was opened last.
+    fn response(&mut self) -> Option<Message> {
         let mut response = Message { head: "HTTP/2 200 OK".into(), body: Vec::new() };
         loop {
             let (kind, flags, stream, payload) = self.read_frame()?;
@@ -57,8 +65,9 @@ impl<S: Read + Write> Session<S> {
                 HEADERS if payload[0] == 0x88 => {}
                 DATA if !payload.is_empty() => {
                     let credit = (payload.len() as u32).to_be_bytes();
-                    self.client
-                        .send([frame(WINDOW_UPDATE, 0, 0, &credit), frame(WINDOW_UPDATE, 0, stream, &credit)].concat());
+                    let updates = [frame(WINDOW_UPDATE, 0, 0, &credit), frame(WINDOW_UPDATE, 0, stream, &credit)];
+                    // A proxy that has seen all of its response acknowledged may have closed.
+                    _ = self.client.0.get_mut().write_all(&updates.concat());
                     response.body.extend(payload);
                 }
                 DATA | WINDOW_UPDATE => {}
@@ -136,4 +145,67 @@ fn a_flood_of_resets_is_sent_away() {
     const ENHANCE_YOUR_CALM: [u8; 4] = [0, 0, 0, 11];
     let goodbye = std::iter::from_fn(|| session.read_frame()).find(|frame| frame.0 == GOAWAY).unwrap();
     assert_eq!(goodbye.3[4..8], ENHANCE_YOUR_CALM);
+}
+
+#[test]
+fn an_upload_in_small_frames_is_no_flood() {
+    for driver in DRIVERS {
+        let origin = Origin::start("a");
+        let proxy = Folder::with(&[]).serve(&format!("--driver {driver} --upstream {}", origin.url));
+        let mut session = Session::start(proxy.client());
+        let body = pattern(60_000);
+        let mut frames = session.headers("POST /mirror", &[], 0);
+        frames.extend(body.chunks(1).flat_map(|byte| frame(DATA, 0, session.stream, byte)));
+        session.client.send(frames).send(frame(DATA, END_STREAM, session.stream, &[]));
+        assert!(session.response().unwrap().body == body, "{driver}");
+    }
+}
+
+#[test]
+fn the_rest_of_an_upload_is_taken_after_an_early_response() {
+    let folder = Folder::with(&[("rewrite.config", "RewriteRule ^/early$ - [F]")]);
+    let proxy = folder.serve("--rules rewrite.config --upstream echo");
+    let mut session = Session::start(proxy.client());
+    let headers = session.headers("POST /early", &[], 0);
+    session.client.send(headers);
+    while !matches!(session.read_frame().unwrap(), (DATA, END_STREAM, ..)) {}
+    session.client.send(frame(DATA, END_STREAM, session.stream, b"late"));
+    assert!(session.ask("GET /next", &[], None).is_some());
+    assert_eq!(session.last_reset, None);
+}
+
+#[test]
+fn a_drain_delivers_the_last_response_and_does_not_wait_for_an_idle_client() {
+    const LENGTH: usize = 60_000;
+    for driver in DRIVERS {
+        let origin = Origin::start("a");
+        let flags = format!("--driver {driver} --upstream {} --drain-timeout 1h --idle-timeout 1h", origin.url);
+        let mut proxy = Folder::with(&[]).serve(&flags);
+        let mut idle = Session::start(proxy.client());
+        idle.ask("GET /", &[], None).unwrap();
+        let mut slow = Session::start(Client::narrow(proxy.addresses[0]));
+        let headers = slow.headers(&format!("GET /bytes/{LENGTH}"), &[], END_STREAM);
+        slow.client.send(headers);
+        eventually("the response is on its way", || slow.client.proxy_socket().is_some_and(|it| it.queued > 1000));
+        proxy.signal(Signal::TERM);
+        slow.client.await_proxy_closing();
+        assert!(slow.response().unwrap().body == pattern(LENGTH), "{driver}");
+        proxy.await_success();
+    }
+}
+
+#[test]
+fn a_busy_connection_gives_way_at_the_connection_limit() {
+    let origin = Origin::start("a");
+    let proxy = Folder::with(&[]).serve(&format!("--upstream {} --max-connections 1", origin.url));
+    let mut busy = Session::start(proxy.client());
+    let headers = busy.headers("GET /held", &[], END_STREAM);
+    busy.client.send(headers);
+    eventually("the stream is open", || origin.state.connections.load(Relaxed) == 1);
+    let mut waiting = proxy.client();
+    waiting.send("GET / HTTP/1.1\r\nHost: a\r\n\r\n");
+    while busy.read_frame().unwrap().0 != GOAWAY {}
+    origin.state.is_released.store(true, Relaxed);
+    assert!(busy.response().is_some());
+    assert_eq!(waiting.read().status(), 200);
 }

@@ -1,8 +1,9 @@
+use std::net::TcpListener;
 use std::sync::atomic::Ordering::Relaxed;
 
 use rustix::process::Signal;
 
-use crate::support::{DRIVERS, Folder, Origin, Proxy, eventually, under_load};
+use crate::support::{Client, DRIVERS, Folder, Origin, Proxy, eventually, under_load};
 
 fn serve_pool(folder: &Folder, pool: &str) -> Proxy {
     folder.write("c.toml", &format!("[[listener]]\naddress = '127.0.0.1:0'\n[[site]]\npool = 'p'\n[pool.p]\n{pool}"));
@@ -84,4 +85,22 @@ fn killing_one_of_two_upstreams_under_load_fails_no_get() {
             wait_for_more(500);
         });
     }
+}
+
+#[test]
+fn a_retry_sends_what_was_decided_the_first_time_with_its_own_members_host() {
+    let choices: Vec<String> = (0..1000).map(|number| number.to_string()).collect();
+    let rules = "RewriteEngine On\nRewriteMap any rnd:any.txt\nRewriteRule ^/a$ /${any:key} [PT]";
+    let folder = Folder::with(&[("site.conf", rules), ("any.txt", &format!("key {}", choices.join("|")))]);
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let second = Origin::start("b");
+    let upstreams = format!("--upstream http://{} --upstream {}", listener.local_addr().unwrap(), second.url);
+    let proxy = folder.serve(&format!("--rules site.conf {upstreams}"));
+    let mut client = proxy.client();
+    client.send("GET /a HTTP/1.0\r\n\r\n");
+    let first_try = Client::over(listener.accept().unwrap().0).read_head().unwrap();
+    let second_try = client.read().echoed();
+    assert_ne!(first_try.second_word(), "/a");
+    assert_eq!(second_try.second_word(), first_try.second_word());
+    assert_eq!(second_try.header("Host"), second.url.strip_prefix("http://"));
 }

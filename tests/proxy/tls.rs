@@ -1,9 +1,14 @@
-use std::net::{SocketAddr, TcpStream};
+use std::io::Write;
+use std::net::{SocketAddr, TcpListener, TcpStream};
 use std::sync::Arc;
 
 use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair};
 use rustix::process::Signal;
-use rustls::{ClientConfig, ClientConnection, HandshakeKind, RootCertStore, StreamOwned};
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use rustls::{
+    ClientConfig, ClientConnection, HandshakeKind, RootCertStore, ServerConfig, ServerConnection, StreamOwned,
+};
 
 use crate::http2::Session;
 use crate::support::{Client, DRIVERS, Folder, Origin, pattern};
@@ -135,4 +140,51 @@ fn an_upstreams_certificate_is_verified() {
     let arguments = format!("serve --listen 127.0.0.1:0 --workers 1 --upstream https://localhost:{port}");
     let with_system_roots = crate::support::Proxy::start(folder.command("export SSL_CERT_FILE=ca.pem;", &arguments));
     assert_eq!(with_system_roots.client().get("/").status(), 200);
+}
+
+#[test]
+fn each_scheme_has_its_own_fallback_and_https_sends_the_requests_host_as_sni() {
+    let (folder, authority) = site("");
+    let plain = Origin::start("plain");
+    // Only the name `x.b.example` gets a certificate that is good for it.
+    let secure = folder.serve_exactly(&format!("{LISTEN} --cert b.pem --key b.key --workers 1 --upstream echo"));
+    let fallbacks = format!("--fallback {} --fallback https://{} --upstream-ca ca.pem", plain.url, secure.addresses[0]);
+    let proxy = folder.serve(&format!("{LISTEN} {fallbacks}"));
+    assert_eq!(proxy.client().get("/").header("X-Origin"), Some("plain"));
+    let mut client = connect(proxy.addresses[1], "localhost", &authority.client_config("http/1.1")).unwrap();
+    for host in ["x.b.example:8443", "localhost", "X.b.example"] {
+        let response = client.ask("GET /", &[&format!("Host: {host}")]);
+        assert_eq!(response.header("X-Origin"), None);
+        assert_eq!(response.echoed().header("Host"), Some(host));
+    }
+    assert_eq!(client.ask("GET /", &["Host: other.example"]).status(), 502);
+}
+
+#[test]
+fn a_stream_cut_inside_a_record_is_no_whole_body() {
+    let (folder, _) = site("");
+    let chain = vec![CertificateDer::from_pem_file(folder.path("a.pem")).unwrap()];
+    let key = PrivateKeyDer::from_pem_file(folder.path("a.key")).unwrap();
+    #[allow(deprecated, reason = "the only provider in the tree is the right one")]
+    let config = Arc::new(ServerConfig::builder().with_no_client_auth().with_single_cert(chain, key).unwrap());
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let port = listener.local_addr().unwrap().port();
+    let proxy = folder.serve(&format!("--upstream https://localhost:{port} --upstream-ca ca.pem"));
+    // The last record has 26 bytes, of which five are its header.
+    for (bytes_lost, expected) in [(0, Some("some more")), (1, None), (23, None)] {
+        let mut client = proxy.client();
+        client.send("GET / HTTP/1.1\r\nHost: a\r\n\r\n");
+        let session = ServerConnection::new(Arc::clone(&config)).unwrap();
+        let mut upstream = Client::over(StreamOwned::new(session, listener.accept().unwrap().0));
+        upstream.read_head().unwrap();
+        upstream.send("HTTP/1.1 200 OK\r\n\r\nsome ");
+        let head = client.read_head().unwrap();
+        let StreamOwned { mut conn, mut sock } = upstream.0.into_inner();
+        let mut record = Vec::new();
+        conn.writer().write_all(b"more").unwrap();
+        conn.write_tls(&mut record).unwrap();
+        sock.write_all(&record[..record.len() - bytes_lost]).unwrap();
+        drop(sock);
+        assert_eq!(client.read_body(head).map(|response| response.text()).as_deref(), expected);
+    }
 }

@@ -5,11 +5,10 @@ use std::sync::atomic::Ordering::Relaxed;
 use serde_json::{Value, json};
 
 use super::Running;
-use crate::observe::Metrics;
 
 pub fn totals(running: &Running) -> Value {
-    let (snapshots, mut metrics) = (running.workers.snapshots(false), Metrics::default());
-    snapshots.iter().for_each(|snapshot| metrics.add(&snapshot.metrics));
+    let snapshots = running.workers.snapshots(false);
+    let metrics = running.workers.metrics();
     let buckets = metrics.total_time.histogram.iter_recorded();
     json!({
         "version": env!("CARGO_PKG_VERSION"),

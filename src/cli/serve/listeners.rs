@@ -2,6 +2,7 @@
 
 use std::io;
 use std::net::{Ipv4Addr, SocketAddr, TcpListener};
+use std::time::{Duration, Instant};
 
 use crate::config::{ListenAddress, ListenerSettings, Settings};
 use crate::http::url::scheme_name;
@@ -21,7 +22,7 @@ impl Sockets {
             inherited_listeners().map_err(|error| format!("cannot use the sockets in LISTEN_FDS: {error}"))?;
         let admin = settings.server.admin.map(|ListenAddress(address)| {
             take(&mut inherited, address)
-                .map_or_else(|| TcpListener::bind(address), Ok)
+                .map_or_else(|| patiently(|| TcpListener::bind(address)), Ok)
                 .map_err(|error| cannot_listen(address, &error))
         });
         let mut sockets = Self {
@@ -42,7 +43,7 @@ impl Sockets {
                 wanted.iter().any(|other| other.address.0.is_ipv4() && other.address.0.port() == address.port());
             let each = match take(&mut inherited, address) {
                 Some(shared) => (0..workers).map(|_| shared.try_clone()).collect(),
-                None => bind(address, workers, has_ipv4_twin),
+                None => patiently(|| bind(address, workers, has_ipv4_twin)),
             };
             let each = each.map_err(|error| cannot_listen(address, &error))?;
             sockets.urls.push(format!("{}://{}", scheme_name(tls), each[0].local_addr().unwrap_or(address)));
@@ -55,6 +56,19 @@ impl Sockets {
                 Err(format!("a socket for {address} was passed in LISTEN_FDS, but no listener has that address"))
             }
             None => Ok(sockets),
+        }
+    }
+}
+
+/// The kernel frees a ring's sockets some time after their process has died, so a port in use may be free in a moment.
+fn patiently<T>(bind: impl Fn() -> io::Result<T>) -> io::Result<T> {
+    let deadline = Instant::now() + Duration::from_secs(2);
+    loop {
+        match bind() {
+            Err(error) if error.kind() == io::ErrorKind::AddrInUse && Instant::now() < deadline => {
+                std::thread::sleep(Duration::from_millis(10));
+            }
+            bound => return bound,
         }
     }
 }

@@ -1,6 +1,7 @@
 //! `rerail serve`: loads, binds, starts the workers, and then supervises them.
 
 mod listeners;
+mod notify;
 mod supervisor;
 mod watch;
 
@@ -9,13 +10,13 @@ use std::sync::{Arc, RwLock};
 use std::time::SystemTime;
 
 use self::listeners::Sockets;
-use self::supervisor::{Signals, Supervisor};
+use self::supervisor::{LAST_WORDS, Signals, Supervisor};
 use self::watch::{Reach, Watch};
 use super::output::{counted, print_error, wants_colour};
 use crate::admin::{self, Running};
 use crate::config::{ServeOptions, Settings};
-use crate::observe::{LogSink, Outputs, log};
-use crate::proxy::{Plan, WorkerOptions, Workers};
+use crate::observe::{LogSink, Outputs, detach_stderr, finish_stderr, log, log_text};
+use crate::proxy::{Capacity, Plan, WorkerOptions, Workers};
 use crate::runtime::{cores, raise_descriptor_limit};
 
 const EXAMPLES: &str = "\
@@ -34,26 +35,33 @@ pub struct Serve {
 
 impl Serve {
     pub fn run(self) -> ExitCode {
-        self.serve().unwrap_or_else(|message| {
-            print_error(&format!("error: {message}\n"));
+        let status = self.serve().unwrap_or_else(|message| {
+            log_text(format!("error: {message}\n"));
             ExitCode::FAILURE
-        })
+        });
+        finish_stderr(LAST_WORDS);
+        status
     }
 
     fn serve(self) -> Result<ExitCode, String> {
-        let (signals, began) =
-            (Signals::listen().map_err(|error| format!("cannot handle signals: {error}"))?, SystemTime::now());
+        let signals = Signals::listen().map_err(|error| format!("cannot handle signals: {error}"))?;
+        let began = SystemTime::now();
         let built = self.options.build();
-        print_error(&built.diagnostics(wants_colour(&std::io::stderr())));
-        let Some((settings, plan)) = built.result else { return Ok(ExitCode::FAILURE) };
+        let diagnostics = built.diagnostics(wants_colour(&std::io::stderr()));
+        let Some((settings, plan)) = built.result else {
+            print_error(&diagnostics);
+            return Ok(ExitCode::FAILURE);
+        };
+        detach_stderr().map_err(|error| format!("cannot start the log's writer: {error}"))?;
+        log_text(diagnostics);
         drop(built.reports);
         let watch = Reach::of(&settings, &plan).map(|reach| Watch::new(reach, built.files, began));
-        let (running, warnings) = start(&settings, plan)?;
-        Supervisor::new(self.options, settings, running, watch)?.run(signals, &warnings)
+        let running = start(&settings, plan)?;
+        Supervisor::new(self.options, settings, running, watch)?.run(signals)
     }
 }
 
-fn start(settings: &Settings, plan: Plan) -> Result<(Arc<Running>, LogSink), String> {
+fn start(settings: &Settings, plan: Plan) -> Result<Arc<Running>, String> {
     let server = &settings.server;
     let cores = cores::assign(server.workers, server.cores.as_ref(), !server.no_pin)?;
     let descriptors = raise_descriptor_limit();
@@ -69,20 +77,13 @@ fn start(settings: &Settings, plan: Plan) -> Result<(Arc<Running>, LogSink), Str
     };
     let access_log = server.access_log.as_ref().map(open_log).transpose()?;
     let outputs = Outputs {
-        warnings: LogSink::stderr().map_err(|error| error.to_string())?,
         access_log: access_log.clone().map(|sink| (sink, server.access_log_format.unwrap_or_default())),
         keeps_metrics: admin.is_some(),
     };
-    // The rest is for upstream connections, pipes and files.
-    let max_connections = server.max_connections.map_or(descriptors / 4 * 3, Into::into).div_ceil(cores.len());
+    let capacity = capacity(server.max_connections.map(Into::into), descriptors, cores.len());
     let each = cores.iter().zip(for_workers);
-    let each = each.map(|(&core, listeners)| WorkerOptions {
-        driver,
-        core,
-        listeners,
-        max_connections,
-        outputs: outputs.clone(),
-    });
+    let each =
+        each.map(|(&core, listeners)| WorkerOptions { driver, core, listeners, capacity, outputs: outputs.clone() });
     plan.prepare();
     let plan = Arc::new(plan);
     let workers =
@@ -110,7 +111,24 @@ fn start(settings: &Settings, plan: Plan) -> Result<(Arc<Running>, LogSink), Str
         log(format_args!("admin on http://{address}"));
     }
     log(format_args!("listening on {}", urls.join(" ")));
-    Ok((running, outputs.warnings))
+    Ok(running)
+}
+
+/// Each client needs a second descriptor for its upstream connection, or for its file.
+fn capacity(max_connections: Option<usize>, descriptors: usize, workers: usize) -> Capacity {
+    /// For listeners, rings, pipes, look-ups and logs.
+    const RESERVED_PER_WORKER: usize = 128;
+    let reserved = (RESERVED_PER_WORKER * workers).min(descriptors / 4);
+    let affordable = (descriptors - reserved) / 2;
+    let wanted = max_connections.unwrap_or(affordable);
+    if wanted > affordable {
+        log(format_args!(
+            "the open-file limit of {descriptors} is enough for {affordable} clients and their upstream connections, \
+             but --max-connections is {wanted}; raise the one or lower the other"
+        ));
+    }
+    let share = |connections: usize| connections.div_ceil(workers).max(1);
+    Capacity { usual: share(wanted), while_draining: share(wanted.max(affordable)) }
 }
 
 fn describe(plan: &Plan) -> String {

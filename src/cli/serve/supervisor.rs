@@ -7,30 +7,30 @@ use std::sync::mpsc::{self, Receiver, Sender};
 use std::sync::{Arc, PoisonError};
 use std::time::{Duration, Instant, SystemTime};
 
-use sd_notify::NotifyState;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGUSR1};
 
 use super::describe;
+use super::notify::{State, notify};
 use super::watch::{Reach, Watch};
 use crate::admin::Running;
-use crate::cli::output::{counted, print_error, wants_colour};
+use crate::cli::output::{counted, wants_colour};
 use crate::config::{ServeOptions, Settings};
-use crate::observe::{LogSink, log};
+use crate::observe::{LogSink, log, log_text};
 use crate::proxy::Plan;
 use crate::proxy::upstream::start_health_checks;
 
 const POLL_INTERVAL: Duration = Duration::from_millis(100);
 const WATCH_INTERVAL: Duration = Duration::from_millis(500);
 /// How long the logs may take to be written at exit.
-const LAST_WORDS: Duration = Duration::from_secs(2);
+pub const LAST_WORDS: Duration = Duration::from_secs(2);
 
 pub struct Signals(Receiver<i32>);
 
 impl Signals {
     /// A second request to stop ends the process at once.
     pub fn listen() -> io::Result<Self> {
-        let (mut signals, (sender, receiver)) =
-            (signal_hook::iterator::Signals::new([SIGHUP, SIGUSR1, SIGTERM, SIGINT])?, mpsc::channel());
+        let mut signals = signal_hook::iterator::Signals::new([SIGHUP, SIGUSR1, SIGTERM, SIGINT])?;
+        let (sender, receiver) = mpsc::channel();
         let forward = move || {
             let mut is_stopping = false;
             for signal in &mut signals {
@@ -84,8 +84,8 @@ impl Supervisor {
         })
     }
 
-    pub fn run(mut self, signals: Signals, warnings: &LogSink) -> Result<ExitCode, String> {
-        _ = sd_notify::notify(&[NotifyState::Ready]);
+    pub fn run(mut self, signals: Signals) -> Result<ExitCode, String> {
+        notify(State::Ready);
         loop {
             self.retired.retain(|plan| Arc::strong_count(plan) > 1);
             match signals.0.recv_timeout(POLL_INTERVAL) {
@@ -97,11 +97,11 @@ impl Supervisor {
                 Err(_) => {}
             }
         }
-        _ = sd_notify::notify(&[NotifyState::Stopping]);
+        notify(State::Stopping);
         self.running.is_draining.store(true, Relaxed);
         log(format_args!("draining for up to {}", humantime::format_duration(self.drain_limit)));
         let abandoned = self.running.workers.drain(self.drain_limit);
-        self.running.access_log.iter().chain([warnings]).for_each(|sink| sink.finish(LAST_WORDS));
+        self.running.access_log.iter().for_each(|sink| sink.finish(LAST_WORDS));
         log(format_args!("stopped, with {} left open", counted(abandoned, "connection")));
         Ok(ExitCode::SUCCESS)
     }
@@ -119,11 +119,10 @@ impl Supervisor {
     }
 
     fn reload(&mut self) {
-        let states = [NotifyState::Reloading].into_iter().chain(NotifyState::monotonic_usec_now());
-        _ = sd_notify::notify(&states.collect::<Vec<_>>());
+        notify(State::Reloading);
         let began = SystemTime::now();
         let built = self.options.rebuild();
-        print_error(&built.diagnostics(wants_colour(&std::io::stderr())));
+        log_text(built.diagnostics(wants_colour(&std::io::stderr())));
         let reach = match &built.result {
             Some((_, plan)) => Reach::of(&self.settings, plan),
             None => self.watch.as_ref().map(|watch| watch.reach),
@@ -143,7 +142,7 @@ impl Supervisor {
             }
         }
         self.next_wish = Instant::now() + began.elapsed().unwrap_or_default().max(WATCH_INTERVAL);
-        _ = sd_notify::notify(&[NotifyState::Ready]);
+        notify(State::Ready);
     }
 
     fn adopt(&mut self, settings: &Settings, mut plan: Plan) {

@@ -2,6 +2,7 @@
 
 mod stream;
 mod transport;
+mod upload;
 
 use std::future::poll_fn;
 use std::rc::Rc;
@@ -11,7 +12,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use h2::Reason;
 
-use self::transport::Transport;
+use self::transport::{MAX_READ_AT_ONCE, Transport};
 use super::closing::Close;
 use super::stream::Stream;
 use super::worker::Worker;
@@ -26,6 +27,9 @@ const MAX_ERROR_RESETS: usize = 256;
 const STREAM_WINDOW: u32 = 512 * 1024;
 const CONNECTION_WINDOW: u32 = 2 * 1024 * 1024;
 const SEND_BUFFER: usize = 128 * 1024;
+/// `h2` charges each waiting DATA frame up to 256 bytes against this. It covers all the ten-byte frames that can be read
+/// before their streams collect them, which is less than two turns' worth.
+const SMALL_FRAME_BUDGET: usize = 2 * MAX_READ_AT_ONCE / 10 * 256;
 /// How long a client with no open stream has to acknowledge the first GOAWAY. Pooled ones read nothing while idle.
 const GOAWAY_PATIENCE: Duration = Duration::from_secs(1);
 
@@ -60,6 +64,7 @@ pub async fn serve(worker: &Rc<Worker>, stream: &mut Stream, arrival: &Arrival) 
         .max_local_error_reset_streams(Some(MAX_ERROR_RESETS))
         .initial_window_size(STREAM_WINDOW)
         .initial_connection_window_size(CONNECTION_WINDOW)
+        .data_frame_budget(SMALL_FRAME_BUDGET)
         .max_send_buffer_size(SEND_BUFFER)
         .handshake(Transport::new(stream));
     let Some(Ok(protocol)) = timeout(worker.limits().header_timeout, handshake).await else { return Close::Cut };

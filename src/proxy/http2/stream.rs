@@ -3,6 +3,9 @@
 //! The request passes the same checks as one that came as HTTP/1.1. The framing that the upstream
 //! gets is written by the proxy, and the body is held to it here whatever `h2` lets through.
 
+use std::cell::RefCell;
+use std::future::poll_fn;
+use std::pin::pin;
 use std::rc::Rc;
 use std::task::{Context, Poll, ready};
 
@@ -12,6 +15,7 @@ use h2::{RecvStream, SendStream};
 use http::header::{CONTENT_LENGTH, COOKIE, DATE, HOST};
 use http::{HeaderName, HeaderValue, StatusCode};
 
+use super::upload::Upload;
 use crate::http::request::Refusal;
 use crate::http::{Arrival, Framing, MAX_FIELDS, Request, Response, Role, Version};
 use crate::proxy::body::Sink;
@@ -40,11 +44,13 @@ pub async fn serve(
     let admitted = admit(&head, body.is_end_stream(), request, scratch);
     drop(head);
     request.arrival = arrival.of_request(&request.headers, &generation.plan.trusted, wall_clock());
+    let body_is_read = body.is_end_stream() || request.framing.is_empty();
+    let upload = RefCell::new(Upload::new(body));
     let mut client = Http2 {
         worker: &worker,
-        body_is_read: body.is_end_stream() || request.framing.is_empty(),
+        body_is_read,
         expected: if let Framing::Length(length) = request.framing { Some(length) } else { None },
-        body,
+        upload: &upload,
         responder,
         sender: None,
         written: Vec::new(),
@@ -54,20 +60,22 @@ pub async fn serve(
         transferred: 0,
     };
     let mut watchdog = Watchdog::default();
-    let ending = Exchange::new(&worker, &generation, &mut client, &mut watchdog).run(workspace, admitted).await;
+    let ending = {
+        let mut exchange = Exchange::new(&worker, &generation, &mut client, &mut watchdog);
+        let mut running = pin!(exchange.run(workspace, admitted));
+        poll_fn(|context| {
+            upload.borrow_mut().collect(context);
+            running.as_mut().poll(context)
+        })
+        .await
+    };
     match ending {
-        Ending::Complete if client.body.is_end_stream() => {}
-        Ending::Complete => _ = timeout(LINGER, discard_rest(&mut client.body)).await,
+        Ending::Complete if upload.borrow().has_ended() => {}
+        // Dropping an unfinished body resets its stream. RFC 9113 §8.1 allows that after a whole response, but if both
+        // come together, some clients report the reset and not the response.
+        Ending::Complete => _ = timeout(LINGER, poll_fn(|context| upload.borrow_mut().poll_discard(context))).await,
         Ending::Cut | Ending::Abandoned => client.responder.send_reset(h2::Reason::INTERNAL_ERROR),
         Ending::Http1Required => client.responder.send_reset(h2::Reason::HTTP_1_1_REQUIRED),
-    }
-}
-
-/// Dropping an unfinished body resets its stream. RFC 9113 §8.1 allows that after a whole response, but if both come
-/// together, some clients report the reset and not the response.
-async fn discard_rest(body: &mut RecvStream) {
-    while let Some(Ok(data)) = body.data().await {
-        _ = body.flow_control().release_capacity(data.len());
     }
 }
 
@@ -109,7 +117,7 @@ const WRONG_LENGTH: &str = "the body is not as long as its content-length";
 
 struct Http2<'a> {
     worker: &'a Worker,
-    body: RecvStream,
+    upload: &'a RefCell<Upload>,
     body_is_read: bool,
     /// What is left of the declared length.
     expected: Option<u64>,
@@ -165,22 +173,24 @@ impl Client for Http2<'_> {
         self.body_is_read
     }
 
-    /// `h2` offers no look at what has arrived, and an unread body costs nothing but its own stream.
+    /// An unread body costs nothing but its own stream, so it is left to `poll_body`.
     fn take_buffered_body(&mut self, _: &mut impl Sink) -> Result<(), Failure> {
         Ok(())
     }
 
     fn poll_body(&mut self, context: &mut Context, sink: &mut impl Sink) -> Poll<Result<(), Failure>> {
-        let data = ready!(self.body.poll_data(context)).transpose().map_err(gone)?;
-        let length = data.as_ref().map_or(0, Bytes::len);
+        let data = ready!(self.upload.borrow_mut().poll_take(context)).map_err(gone)?;
+        let has_ended = data.is_empty();
         if let Some(expected) = &mut self.expected {
-            let rest = expected.checked_sub(length as u64).filter(|&rest| rest == 0 || data.is_some());
-            *expected = rest.ok_or_else(|| Failure::client(400, WRONG_LENGTH))?;
+            match expected.checked_sub(data.len() as u64) {
+                Some(rest) if rest == 0 || !has_ended => *expected = rest,
+                _ => return Poll::Ready(Err(Failure::client(400, WRONG_LENGTH))),
+            }
         }
-        self.body_is_read = data.is_none() || self.expected == Some(0);
-        self.transferred += length as u64;
-        sink.write(&data.unwrap_or_default());
-        Poll::Ready(self.body.flow_control().release_capacity(length).map_err(gone))
+        self.body_is_read = has_ended || self.expected == Some(0);
+        self.transferred += data.len() as u64;
+        sink.write(&data);
+        Poll::Ready(Ok(()))
     }
 
     fn send_interim(&mut self, response: &Response) {

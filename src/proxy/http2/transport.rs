@@ -8,25 +8,36 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
 use crate::proxy::stream::Stream;
 use crate::runtime::buffers::Size;
+use crate::runtime::yield_turn;
+
+/// After this much, the streams' tasks get a turn to take what has arrived for them.
+pub const MAX_READ_AT_ONCE: usize = Size::Large.bytes();
 
 pub struct Transport<'a> {
     stream: &'a mut Stream,
     /// Written since the stream was last empty.
     unflushed: usize,
     is_busy: bool,
+    /// Since the connection's task last waited for input.
+    read_this_turn: usize,
 }
 
 impl<'a> Transport<'a> {
     pub fn new(stream: &'a mut Stream) -> Self {
-        Self { stream, unflushed: 0, is_busy: false }
+        Self { stream, unflushed: 0, is_busy: false, read_this_turn: 0 }
     }
 }
 
 impl AsyncRead for Transport<'_> {
     fn poll_read(mut self: Pin<&mut Self>, context: &mut Context, out: &mut ReadBuf) -> Poll<io::Result<()>> {
         if self.stream.buffered().is_empty() {
+            let read_so_far = std::mem::take(&mut self.read_this_turn);
+            if read_so_far >= MAX_READ_AT_ONCE {
+                return yield_turn(context);
+            }
             let size = if self.is_busy { Size::Large } else { Size::Medium };
             ready!(self.stream.poll_fill(context, size))?;
+            self.read_this_turn = read_so_far + self.stream.buffered().len();
             self.is_busy = self.stream.buffered().len() >= Size::Medium.bytes() / 2;
         }
         let length = self.stream.buffered().len().min(out.remaining());

@@ -1,4 +1,8 @@
-//! One worker's choice among a pool's members. Each worker balances and ejects by what it has seen itself.
+//! One worker's choice among a pool's members.
+//!
+//! Each worker balances and ejects by what it has seen itself, so a request writes nothing that is shared. Members are
+//! ranked by whether this request has tried them, whether they look down, and their load. Among the best, smooth
+//! weighted round robin decides.
 
 use std::cell::Cell;
 use std::rc::Rc;
@@ -65,16 +69,19 @@ impl Balancer {
         let now = Moment::now();
         // Lower is better. If every member looks down, trying one beats refusing unasked.
         let rank = |number: usize| {
-            let (member, standing) = (&pool.members[number], &self.0[number]);
+            let member = &pool.members[number];
+            let standing = &self.0[number];
             let is_down = !member.is_healthy.load(Ordering::Relaxed) || now < standing.ejected_until.get();
             let load =
                 if pool.balance == Balance::LeastConnections { u64::from(standing.in_flight.get()) << 20 } else { 0 };
             (tried.0.contains(&Some(number as u32)), is_down, load / u64::from(member.weight))
         };
         let best = (0..self.0.len()).map(rank).min();
-        let (mut chosen, mut total) = (None::<usize>, 0);
+        let mut chosen = None::<usize>;
+        let mut total = 0;
         for number in (0..self.0.len()).filter(|&number| Some(rank(number)) == best) {
-            let (credit, weight) = (&self.0[number].credit, i64::from(pool.members[number].weight));
+            let credit = &self.0[number].credit;
+            let weight = i64::from(pool.members[number].weight);
             credit.set(credit.get() + weight);
             total += weight;
             chosen = chosen.filter(|&chosen| self.0[chosen].credit.get() >= credit.get()).or(Some(number));

@@ -1,10 +1,8 @@
 //! An upstream's address, and connecting to it.
 
 use std::io;
-use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::str::FromStr;
-use std::time::Duration;
 
 use rustls::pki_types::{DnsName, ServerName};
 
@@ -12,10 +10,7 @@ use crate::engine::UpstreamPolicy;
 use crate::http::url::{AbsoluteUrl, Authority, default_port};
 use crate::proxy::stream::Stream;
 use crate::proxy::tls::Trust;
-use crate::runtime::{Address, Resolver, Socket, timeout};
-
-/// How long one of a name's addresses is given while others remain to be tried.
-const PER_ADDRESS: Duration = Duration::from_secs(2);
+use crate::runtime::{Resolver, Socket};
 
 /// An upstream as the operator writes it.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -132,8 +127,8 @@ impl Endpoint {
 
     pub(in crate::proxy) async fn connect(&self, resolver: &Resolver) -> io::Result<Stream> {
         let mut stream = Stream::new(match &self.place {
-            Place::Unix(path) => Socket::connect(Address::Unix(path)).await?,
-            Place::Tcp(host, port) => connect_by_name(host, *port, resolver).await?,
+            Place::Unix(path) => Socket::connect_when_there_is_room(path).await?,
+            Place::Tcp(host, port) => Socket::connect_by_name(host, *port, resolver).await?,
         });
         if let Some((name, trust)) = &self.tls {
             let session =
@@ -142,16 +137,4 @@ impl Endpoint {
         }
         Ok(stream)
     }
-}
-
-async fn connect_by_name(host: &str, port: u16, resolver: &Resolver) -> io::Result<Socket> {
-    let addresses = resolver.resolve(host).await?;
-    let (&last, others) = addresses.split_last().ok_or_else(|| io::Error::other("the name has no address"))?;
-    let connect = |address| Socket::connect(Address::Tcp(SocketAddr::new(address, port)));
-    for &address in others {
-        if let Some(Ok(socket)) = timeout(PER_ADDRESS, connect(address)).await {
-            return Ok(socket);
-        }
-    }
-    connect(last).await
 }

@@ -12,7 +12,7 @@ use crate::http::Response;
 use crate::observe::log;
 use crate::proxy::Plan;
 use crate::proxy::head::{HeadError, poll_head};
-use crate::runtime::{Doorbell, Driver, Resolver, next_ring, sleep, spawn, timeout};
+use crate::runtime::{Doorbell, Driver, Resolver, is_shortage, next_ring, sleep, spawn, timeout};
 
 /// How many results in a row it takes to change a verdict.
 const CONFIRMATIONS: u32 = 2;
@@ -27,7 +27,8 @@ pub struct HealthCheck {
 
 /// Checks the members of each plan that is sent, until the next one is.
 pub fn start_health_checks() -> io::Result<mpsc::Sender<Arc<Plan>>> {
-    let ((sender, plans), doorbell) = (mpsc::channel::<Arc<Plan>>(), Doorbell::new()?);
+    let (sender, plans) = mpsc::channel::<Arc<Plan>>();
+    let doorbell = Doorbell::new()?;
     let run = move || {
         // The thread sleeps, with no clock, until some plan has a check.
         let first = plans.iter().find(|plan| plan.pools.iter().any(|pool| pool.health_check.is_some()))?;
@@ -58,13 +59,17 @@ async fn supervise(mut plan: Arc<Plan>, plans: mpsc::Receiver<Arc<Plan>>) {
 }
 
 async fn watch(plan: Arc<Plan>, (pool, member): (usize, usize), resolver: Rc<Resolver>, current: std::rc::Weak<()>) {
-    let (pool, mut contrary) = (&plan.pools[pool], 0);
-    let (Some(check), member) = (&pool.health_check, &pool.members[member]) else { return };
+    let pool = &plan.pools[pool];
+    let member = &pool.members[member];
+    let Some(check) = &pool.health_check else { return };
+    let mut contrary = 0;
     while current.strong_count() > 0 {
-        let result = timeout(check.timeout, probe(&member.endpoint, check, &resolver))
-            .await
-            .unwrap_or(Err("it timed out".into()));
-        contrary = if result.is_ok() == member.is_healthy.load(Ordering::Relaxed) { 0 } else { contrary + 1 };
+        let probed = timeout(check.timeout, probe(&member.endpoint, check, &resolver)).await;
+        let result = probed.unwrap_or_else(|| Err(io::Error::other("it timed out")));
+        // rerail's own lack of descriptors says nothing about the member.
+        if !result.as_ref().is_err_and(is_shortage) {
+            contrary = if result.is_ok() == member.is_healthy.load(Ordering::Relaxed) { 0 } else { contrary + 1 };
+        }
         if contrary == CONFIRMATIONS {
             contrary = 0;
             member.is_healthy.store(result.is_ok(), Ordering::Relaxed);
@@ -76,24 +81,25 @@ async fn watch(plan: Arc<Plan>, (pool, member): (usize, usize), resolver: Rc<Res
     }
 }
 
-async fn probe(endpoint: &Endpoint, check: &HealthCheck, resolver: &Resolver) -> Result<(), String> {
-    let mut stream = endpoint.connect(resolver).await.map_err(|error| error.to_string())?;
+async fn probe(endpoint: &Endpoint, check: &HealthCheck, resolver: &Resolver) -> io::Result<()> {
+    let mut stream = endpoint.connect(resolver).await?;
     let host = check.host.as_ref().unwrap_or(&endpoint.authority);
     let request = format!(
         "GET {} HTTP/1.1\r\nHost: {host}\r\nUser-Agent: rerail-health\r\nConnection: close\r\n\r\n",
         check.path
     );
     stream.output(request.len()).extend_from_slice(request.as_bytes());
-    poll_fn(|context| stream.poll_flush(context)).await.map_err(|error| error.to_string())?;
-    let (mut response, mut pieces) = (Response::default(), Vec::new());
+    poll_fn(|context| stream.poll_flush(context)).await?;
+    let mut response = Response::default();
+    let mut pieces = Vec::new();
     while response.status < 200 {
         let mut parse = |input: &[u8]| Ok(response.parse(input)?.map(|head| (head.length, ())));
         poll_fn(|context| poll_head(context, &mut stream, &mut pieces, &mut parse)).await.map_err(
-            |error| match error {
-                HeadError::Disconnected(_) => "it closed the connection",
-                HeadError::Invalid(cause) => cause,
+            |error: HeadError<&str>| match error {
+                HeadError::Disconnected(_) => io::Error::other("it closed the connection"),
+                HeadError::Invalid(cause) => io::Error::other(cause),
             },
         )?;
     }
-    if response.status < 400 { Ok(()) } else { Err(format!("it answered {}", response.status)) }
+    if response.status < 400 { Ok(()) } else { Err(io::Error::other(format!("it answered {}", response.status))) }
 }

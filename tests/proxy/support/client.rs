@@ -40,11 +40,46 @@ impl Message {
     }
 }
 
+pub struct SocketState {
+    pub is_established: bool,
+    /// Bytes that are unsent or unacknowledged.
+    pub queued: usize,
+}
+
 pub struct Client<S = TcpStream>(pub BufReader<S>);
 
 impl Client {
     pub fn connect(address: SocketAddr) -> Self {
-        let stream = TcpStream::connect(address).unwrap();
+        Self::with_patience(TcpStream::connect(address).unwrap())
+    }
+
+    /// With a small receive buffer. As on a slow link, what it has not read waits in the proxy's socket.
+    pub fn narrow(address: SocketAddr) -> Self {
+        let socket = socket2::Socket::new(socket2::Domain::IPV4, socket2::Type::STREAM, None).unwrap();
+        socket.set_recv_buffer_size(8 * 1024).unwrap();
+        socket.set_tcp_mss(4 * 1024).unwrap();
+        socket.connect(&address.into()).unwrap();
+        Self::with_patience(socket.into())
+    }
+
+    /// The other end of this connection, as the kernel lists it.
+    pub fn proxy_socket(&self) -> Option<SocketState> {
+        let stream = self.0.get_ref();
+        let local = format!(":{:04X}", stream.peer_addr().ok()?.port());
+        let remote = format!(":{:04X}", stream.local_addr().ok()?.port());
+        let table = std::fs::read_to_string("/proc/net/tcp").unwrap();
+        let mut rows = table.lines().map(|line| line.split_whitespace().collect::<Vec<_>>());
+        let row = rows.find(|row| row[1].ends_with(&local) && row[2].ends_with(&remote))?;
+        let queued = usize::from_str_radix(row[4].split_once(':')?.0, 16).ok()?;
+        Some(SocketState { is_established: matches!(row[3], "01" | "03"), queued })
+    }
+
+    /// Waits, reading nothing, until the proxy has closed or has ended its own direction.
+    pub fn await_proxy_closing(&self) {
+        super::eventually("the proxy closes", || self.proxy_socket().is_some_and(|socket| !socket.is_established));
+    }
+
+    fn with_patience(stream: TcpStream) -> Self {
         stream.set_read_timeout(Some(super::PATIENCE)).unwrap();
         stream.set_nodelay(true).unwrap();
         Self::over(stream)

@@ -23,6 +23,8 @@ pub struct State {
     pub connections: AtomicUsize,
     pub closed: AtomicUsize,
     pub hang_ups: AtomicUsize,
+    /// `/held` is answered only once this is set.
+    pub is_released: AtomicBool,
     pub is_ill: AtomicBool,
 }
 
@@ -98,6 +100,13 @@ fn serve(mut peer: Client<impl Read + Write>, state: &State) -> Option<()> {
                     user = name.to_owned();
                 }
                 whole(200, user.as_bytes())
+            }
+            ["held"] => {
+                super::eventually("the request is released", || state.is_released.load(Relaxed));
+                whole(200, b"released")
+            }
+            ["keep-alive", seconds] => {
+                format!("HTTP/1.1 200 OK\r\nKeep-Alive: timeout={seconds}\r\nContent-Length: 0\r\n\r\n").into_bytes()
             }
             ["mirror"] => whole(200, &request.body),
             ["health"] => whole(if state.is_ill.load(Relaxed) { 503 } else { 200 }, b""),
