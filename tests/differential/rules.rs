@@ -106,9 +106,8 @@ fn compare(seed: u64, echo: &str, tally: &mut Tally) {
     let loaded = options.load();
     let rules = loaded.rules.as_ref().unwrap_or_else(|| panic!("seed {seed}: {}", loaded.diagnostics(false)));
     std::fs::write(folder.join("reporter.lua"), REPORTER).unwrap();
-    // The upstream finds index files, so Apache is to look for none.
     let settings = format!(
-        "RemoteIPHeader X-Forwarded-For\nRemoteIPInternalProxy 127.0.0.1\nDirectoryIndex disabled\nLuaMapHandler ^ {}/reporter.lua",
+        "RemoteIPHeader X-Forwarded-For\nRemoteIPInternalProxy 127.0.0.1\nLuaMapHandler ^ {}/reporter.lua",
         folder.display()
     );
     let httpd = Httpd::start(&folder, MODULES, &settings);
