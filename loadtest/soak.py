@@ -1,6 +1,6 @@
-"""Mixes ordinary load with slow and vanishing clients, a dying upstream, reloads, TLS and HTTP/2, on both drivers.
+"""Mixes ordinary load with slow, late and vanishing clients, logins, a dying upstream, reloads, TLS and HTTP/2.
 
-It fails on any wrong or crossed response, on a descriptor left open, and on memory that goes on growing.
+It runs both drivers, and fails on a wrong or crossed response, a descriptor left open, or memory that goes on growing.
 Everything is on loopback and paced, and it ends by itself.
 """
 
@@ -80,6 +80,7 @@ async def soak(binary: Path, driver: str, folder: Path, seconds: float) -> list[
                 await asyncio.sleep(min(random.uniform(0, 2 * pause), end - time.monotonic()))
 
         acts = [(clients.ordinary, 0.1)] * 6 + [(clients.slow, 1), (clients.vanishing, 0.2)] * 2
+        acts += [(clients.late, 0.5), (clients.logged_in, 0.5)]
         acts += [(clients.tunnel, 0.5), (clients.http2, 1.5), (reload, 2), (kill_upstream, 15)]
         await asyncio.gather(*(repeat(act, pause) for act, pause in acts))
         steady.die()
@@ -98,8 +99,7 @@ async def soak(binary: Path, driver: str, folder: Path, seconds: float) -> list[
         "the proxy panicked": "panicked" in (folder / "log").read_text(),
         "no request went over HTTP/2": not clients.counts["over HTTP/2"],
     }
-    uploads = [f"{target}: a wrong upload" for target in steady.wrong_uploads + mortal.wrong_uploads]
-    faults = [what for what, failed in checks.items() if failed] + uploads + clients.faults
+    faults = [what for what, failed in checks.items() if failed] + steady.faults + mortal.faults + clients.faults
     return [f"{driver}: {fault}" for fault in faults]
 
 

@@ -30,8 +30,8 @@ class Ask:
     def path(self) -> str:
         return f"/in/{self.token}/{self.size}/{self.manner}"
 
-    def wire(self) -> bytes:
-        head = f"{self.path()} HTTP/1.1\r\nHost: localhost\r\n"
+    def wire(self, more_fields: str = "") -> bytes:
+        head = f"{self.path()} HTTP/1.1\r\nHost: localhost\r\n{more_fields}"
         if random.random() < 0.8:
             return f"GET {head}\r\n".encode()
         body = content(f"{self.token} up", random.choices(SIZES, SIZE_WEIGHTS)[0])
@@ -99,8 +99,7 @@ class Clients:
     async def ordinary(self) -> None:
         async with self.connection() as (reader, writer):
             for _ in range(random.randrange(1, 60)):
-                # Only the first of a pipeline may be cut: the reset that follows discards responses not yet read.
-                asks = [any_ask(), *(Ask(random.choice(GOOD_MANNERS)) for _ in range(random.choice([0, 0, 0, 2])))]
+                asks = [any_ask() for _ in range(random.choice([1, 1, 1, 3]))]
                 writer.write(b"".join(ask.wire() for ask in asks))
                 for ask in asks:
                     if not await self.receive(reader, ask):
@@ -115,6 +114,28 @@ class Clients:
                 await asyncio.sleep(0.3)
                 writer.write(piece)
             await self.receive(reader, ask, pause=0.03)
+
+    async def late(self) -> None:
+        """Bytes that follow a connection's last request must not cost its response."""
+        async with self.connection() as (reader, writer):
+            ask = Ask("length", size=random.choice(SIZES))
+            writer.write(ask.wire("Connection: close\r\n"))
+            await asyncio.sleep(random.choice([0.001, 0.05, 0.3]))
+            writer.write(b"\r\n")
+            await self.receive(reader, ask, pause=0.01)
+        self.counts["with late bytes"] += 1
+
+    async def logged_in(self) -> None:
+        """Logs its connection in. The upstream notes any other client's request that it then gets there."""
+        async with self.connection() as (reader, writer):
+            own_field = f"X-Client: {next(TOKENS)}\r\n"
+            for login in ("Authorization: NTLM bG9naW4=\r\n", "", ""):
+                ask = Ask("length")
+                writer.write(ask.wire(own_field + login))
+                if not await self.receive(reader, ask):
+                    return
+                await asyncio.sleep(0.1)
+        self.counts["logins"] += 1
 
     async def vanishing(self) -> None:
         async with self.connection() as (_, writer):

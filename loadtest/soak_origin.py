@@ -40,7 +40,8 @@ class Origin:
     def __init__(self, port: int) -> None:
         self.port = port
         self.died_at = 0.0
-        self.wrong_uploads: list[str] = []
+        self.faults: list[str] = []
+        self.logged_in: dict[asyncio.StreamWriter, str] = {}
         self.open: set[asyncio.StreamWriter] = set()
 
     async def start(self) -> None:
@@ -59,6 +60,7 @@ class Origin:
                 await writer.drain()
         writer.close()
         self.open.discard(writer)
+        self.logged_in.pop(writer, None)
 
     async def answer(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> bool:
         """Returns whether the connection goes on."""
@@ -66,7 +68,11 @@ class Origin:
         _, _, token, size, manner = target.split("/")
         upload = b"".join([piece async for piece in body_pieces(reader, fields)])
         if upload != content(f"{token} up", int(fields.get("x-upload", 0))):
-            self.wrong_uploads.append(target)
+            self.faults.append(f"{target}: a wrong upload")
+        if writer in self.logged_in and self.logged_in[writer] != fields.get("x-client"):
+            self.faults.append(f"{target}: it came on another client's logged-in connection")
+        if "authorization" in fields:
+            self.logged_in[writer] = fields["x-client"]
         body, start = content(token, int(size)), f"HTTP/1.1 200 OK\r\nX-Token: {token}\r\n".encode()
         whole = start + b"Content-Length: %d\r\n\r\n%b" % (len(body), body)
         match manner:
