@@ -55,7 +55,10 @@ impl Generator {
         };
         let main = self.grow("main").replace(" ROOT", " /none").replace("ECHO", echo);
         // The upstream finds index files, so neither server is to look for one.
-        let mut server = format!("DirectoryIndex disabled\n<Directory {}>\nAllowOverride All\n</Directory>\n{main}\n", folder.display());
+        let mut server = format!(
+            "DirectoryIndex disabled\n<Directory {}>\nAllowOverride All\n</Directory>\n{main}\n",
+            folder.display()
+        );
         let mut hosts = Vec::new();
         for number in 0..count {
             let name = format!("s{number}.example");
