@@ -59,6 +59,8 @@ pub struct Decision {
     upstream: Vec<u8>,
     upstream_tls: bool,
     upstream_origin: Origin,
+    /// Whether the named upstream is the one that a waiver speaks of.
+    pub(super) upstream_is_own: bool,
     pub(super) states: States,
 }
 
@@ -100,6 +102,7 @@ impl Decision {
         if !other.upstream.is_empty() {
             self.upstream_tls = other.upstream_tls;
             self.upstream_origin = other.upstream_origin;
+            self.upstream_is_own = other.upstream_is_own;
         }
         let changes = [
             (&mut self.method, &other.method),
@@ -209,7 +212,16 @@ impl Decision {
         assign(&mut self.upstream, parsed.authority);
         self.upstream_tls = tls;
         self.upstream_origin = origin;
+        self.upstream_is_own = false;
         Ok(parsed.rest)
+    }
+
+    /// As `send_to`, for the upstream of a gateway's API or route. It stands where `--upstream` does for a web server's
+    /// rules, so it is trusted to enforce a waived guard, unless the client chose it.
+    pub fn send_to_own(&mut self, url: &Text) -> Result<(), Fault> {
+        self.send_to(url)?;
+        self.upstream_is_own = !self.upstream_origin.is(Origin::CLIENT);
+        Ok(())
     }
 
     /// `None` for the default upstream.

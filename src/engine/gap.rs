@@ -74,7 +74,10 @@ impl Decision {
     pub(super) fn check_waived_guard(&self) -> Result<(), Fault> {
         let Some(span) = self.waived_guard else { return Ok(()) };
         let stays_guarded = match self.outcome {
-            Outcome::Forward => self.changed_target().is_none() && self.upstream().is_none() && self.method.is_empty(),
+            Outcome::Forward => {
+                let goes_to_upstream = self.upstream().is_none() || self.upstream_is_own;
+                goes_to_upstream && self.changed_target().is_none() && self.method.is_empty()
+            }
             // A redirect or a refusal gives nothing away. A mock does.
             Outcome::Answer => self.response.status >= 300,
             Outcome::File | Outcome::Script => false,

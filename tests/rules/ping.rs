@@ -158,7 +158,8 @@ fn a_guard_in_config_json_is_not_dropped_by_naming_only_the_routes() {
     let mut site = Site::new(Dialect::Ping, "routes", &[("config.json", &*config), ("routes/one.json", ROUTE)]);
     assert!(site.load().rules.is_none() && site.diagnostics().contains("config.json:5"));
     site.options.allow_unsupported.push("SingleSignOnFilter".into());
-    assert_eq!(site.outcome("GET /a", &[]), "forward /outer");
+    assert_eq!(site.outcome("GET /c", &[]), "forward /c");
+    assert_eq!(site.outcome("GET /a", &[]), "403", "the mapping would take it out from under the upstream's login");
 }
 
 #[test]

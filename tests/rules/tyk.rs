@@ -262,11 +262,14 @@ fn check_reports_every_error_with_its_line() {
 
 #[test]
 fn authentication_that_is_left_to_the_upstream_is_not_replaced_by_tokens() {
-    let mut api = api(Value::Null);
-    (api["use_keyless"], api["use_oauth2"]) = (false.into(), true.into());
+    let moved = |path, to| json!({"path": path, "method": "GET", "match_pattern": ".*", "rewrite_to": to});
+    let mut api = api(json!({"url_rewrites": [moved("/b", "/a"), moved("/c", "http://other.internal/c")]}));
+    api["use_keyless"] = false.into();
+    api["use_oauth2"] = true.into();
     let mut site = site(&[api]);
     site.options.allow_unsupported.push("use_oauth2".into());
     assert_eq!(site.outcome("GET /a", &[]), "forward /a");
+    assert_eq!(["GET /b", "GET /c"].map(|request| site.outcome(request, &[])), ["403", "403"]);
 }
 
 #[test]

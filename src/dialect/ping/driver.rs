@@ -340,7 +340,7 @@ impl Run<'_> {
         let exchange = self.view.exchange(self.request, history, headers);
         if !exchange.base.is_empty() {
             text.clear().push(exchange.base, if exchange.base_is_clients { Origin::CLIENT } else { Origin::WRITTEN });
-            decision.send_to(text)?;
+            decision.send_to_own(text)?;
         }
         if self.view.headers.is_some() {
             decision.edit_headers(self.request).clone_from(exchange.headers);

@@ -69,7 +69,11 @@ impl<'a> Run<'a> {
             target.extend_from_slice(query);
         }
         evaluator.record(|| Step::url(target, None));
-        self.decision.send_to(rewritten)?;
+        if is_absolute {
+            self.decision.send_to(rewritten)?;
+        } else {
+            self.decision.send_to_own(rewritten)?;
+        }
         let authority = self.decision.upstream().map_or(&b""[..], |upstream| upstream.authority);
         let span = (!is_absolute).then_some(api.target_span);
         evaluator.record(|| Step::note(span, format!("the request goes to {}", authority.escape_ascii())));

@@ -60,7 +60,7 @@ impl Loader<'_> {
                 Purpose::Guard => {
                     "the upstream must enforce it, so a request under it gets 403 if the rules change its URL or upstream"
                 }
-                Purpose::Handler => "nothing can take its place, so its requests get 403",
+                Purpose::Handler => "nothing can take its place, so its requests are refused",
             });
             self.waivers.push(match purpose {
                 Purpose::Harmless => Gap::None,
