@@ -32,6 +32,8 @@ pub struct Response {
     pub body: Body,
     pub content: Vec<u8>,
     pub codings: Codings,
+    /// The most that a held body may be, for rules that decode it. Whoever reads the body in sets it.
+    pub max_content: Option<usize>,
 }
 
 /// What an upstream's head says of its connection.

@@ -3,6 +3,7 @@
 mod apache;
 mod conformance;
 mod csv;
+mod deployed;
 mod detect;
 mod fuzz_inputs;
 mod iis;

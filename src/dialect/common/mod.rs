@@ -12,3 +12,4 @@ pub mod tree;
 pub mod upstream;
 pub mod vary;
 pub mod words;
+pub mod xml;

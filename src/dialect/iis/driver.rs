@@ -1,58 +1,42 @@
-//! One request: the guards, the global rules, the site's rules, `httpRedirect`, and the guards again.
+//! One request's way through the phases, in IIS's order.
 
-use super::functions::fold;
-use super::outbound::Pending;
-use super::variables::{Named, Source};
-use super::{Action, ActionKind, CustomResponse, Level, Prefix, Rules, Server, Setting, Sites, Target, url};
-use crate::dialect::common::vary::Vary;
-use crate::engine::{
-    Bindings, Decision, Driver, Evaluator, Fault, Origin, Outcome, Responded, Step, Text, Then, Tracer,
-};
-use crate::http::url::{AbsoluteUrl, Authority, split_query};
-use crate::http::{Headers, Request, Response, assign};
+use super::guards::Denial;
+use super::rewrite::Rules;
+use super::scope::{RequestScope, Variables};
+use super::url::CurrentUrl;
+use super::{Level, Server, content, outbound, rewrite};
+use crate::engine::{Decision, Driver, Evaluator, Fault, Outcome, Responded, Tracer};
+use crate::http::{Request, Response};
 
 #[derive(Default)]
 pub struct State {
-    /// The current URL: its path decoded, and its query as sent.
-    pub path: Vec<u8>,
-    pub query: Vec<u8>,
-    /// The site's key and then `path`, folded.
-    key: Vec<u8>,
-    site_length: usize,
-    /// `X-Original-URL`. Empty until a Rewrite.
-    pub original_url: Vec<u8>,
-    pub variables: Bindings<false>,
-    /// What inbound rules set through `RESPONSE_*`. An empty value removes the header.
-    pub response_headers: Headers,
-    pub vary: Vary,
-    /// The level of the last local path.
-    level: usize,
-    /// What outbound rules are working on.
-    pub value: Vec<u8>,
-    pub pending: Pending,
-    pub wire: Text,
-    pub target: Vec<u8>,
-    pub spare: Vec<u8>,
+    url: CurrentUrl,
+    variables: Variables,
+    rewrite: rewrite::Buffers,
+    content: content::State,
+    outbound: outbound::State,
 }
 
-impl State {
-    fn fold_path(&mut self) {
-        self.key.truncate(self.site_length);
-        fold(&self.path, &mut self.key);
+/// Why a request goes through no further phase.
+pub enum Stop {
+    /// The decision holds a rule's answer. IIS chooses an error page by the substatus too.
+    Answered {
+        substatus: u64,
+    },
+    Denied(Denial),
+    Fault(Fault),
+}
+
+impl From<Fault> for Stop {
+    fn from(fault: Fault) -> Self {
+        Self::Fault(fault)
     }
 }
 
-pub struct Run<'a> {
-    pub server: &'a Server,
-    pub level: &'a Level,
-    pub request: &'a Request,
-    pub state: &'a mut State,
-    /// How many segments of the path lie above the level that defines the current rule.
-    pub depth: usize,
-    pub keeps_raw_escapes: bool,
-    pub response: Option<&'a mut Response>,
-    /// The response header of which one line is in `State::value`.
-    pub edited_header: Option<&'a str>,
+impl From<Denial> for Stop {
+    fn from(denial: Denial) -> Self {
+        Self::Denied(denial)
+    }
 }
 
 impl Driver for Server {
@@ -65,22 +49,46 @@ impl Driver for Server {
         decision: &mut Decision,
         evaluator: &mut Evaluator<T>,
     ) -> Result<(), Fault> {
-        url::decode_path(request.path(), &mut state.path)?;
-        assign(&mut state.query, request.query().unwrap_or_default());
-        assign(&mut state.key, self.sites.of(request, &mut state.spare));
-        state.site_length = state.key.len();
-        state.fold_path();
-        state.original_url.clear();
+        state.url.start(request, &self.sites)?;
         state.variables.clear();
-        state.response_headers.clear();
-        state.vary.clear();
-        state.pending.clear();
-        state.level = 0;
+        state.content.clear();
+        state.outbound.clear();
+        let scope = &mut RequestScope::new(self, request, &mut state.url, &mut state.variables);
 
-        let mut run = Run::new(self, request, state, None);
-        run.inbound(decision, evaluator)?;
-        run.finish(decision);
+        let substatus = match self.route(scope, &mut state.rewrite, &mut state.content, decision, evaluator) {
+            Ok(()) => 0,
+            Err(Stop::Fault(fault)) => return Err(fault),
+            Err(Stop::Answered { substatus }) => substatus,
+            Err(Stop::Denied(denial)) => {
+                denial.carry_out(decision, evaluator);
+                scope.variables.has_read_address |= denial.is_by_address();
+                denial.substatus
+            }
+        };
+        let shown = content::show_error_page(substatus, scope, &mut state.content, decision, evaluator);
+        // The old server would see rerail's address, and might let this client in. So it does not get to show its page.
+        if !scope.variables.has_read_address {
+            shown?;
+        }
+        if decision.outcome == Outcome::Forward {
+            rewrite::add_request_headers(scope, decision);
+            scope.level.outbound.limit_encodings(scope, decision);
+        }
+        decision.edits_response = outbound::has_work(scope, decision) || scope.level.content.has_work(decision);
         Ok(())
+    }
+
+    fn recover<T: Tracer>(
+        &self,
+        request: &Request,
+        _: u16,
+        state: &mut State,
+        decision: &mut Decision,
+        evaluator: &mut Evaluator<T>,
+    ) -> Result<(), Fault> {
+        state.outbound.clear();
+        let scope = &mut RequestScope::new(self, request, &mut state.url, &mut state.variables);
+        content::show_error_page(0, scope, &mut state.content, decision, evaluator)
     }
 
     fn respond<T: Tracer>(
@@ -91,247 +99,80 @@ impl Driver for Server {
         response: &mut Response,
         evaluator: &mut Evaluator<T>,
     ) -> Result<Responded, Fault> {
-        Run::new(self, request, state, Some(response)).outbound(decision, evaluator)
-    }
-}
-
-impl Sites {
-    fn of(&self, request: &Request, host: &mut Vec<u8>) -> &[u8] {
-        if self.by_host.is_empty() {
-            return &self.otherwise;
+        let scope = RequestScope::new(self, request, &mut state.url, &mut state.variables);
+        match scope.level.content.respond(&state.content, decision, response) {
+            Responded::Done => outbound::edit(scope, &mut state.outbound, decision, response, evaluator),
+            failed => Ok(failed),
         }
-        host.clear();
-        fold(request.authority().host, host);
-        let host = host.strip_suffix(b".").unwrap_or(host);
-        let by_wildcard = || self.by_host.get(&host[memchr::memchr(b'.', host)?..]);
-        self.by_host.get(host).or_else(by_wildcard).unwrap_or(&self.otherwise)
     }
 }
 
-/// Whether the request still goes to the site itself.
-fn is_local(decision: &Decision) -> bool {
-    decision.outcome == Outcome::Forward && decision.upstream().is_none()
-}
+impl Server {
+    fn route<'a, T: Tracer>(
+        &'a self,
+        scope: &mut RequestScope<'a>,
+        buffers: &mut rewrite::Buffers,
+        content: &mut content::State,
+        decision: &mut Decision,
+        evaluator: &mut Evaluator<T>,
+    ) -> Result<(), Stop> {
+        scope.find_level();
+        let first_level = scope.level;
+        first_level.admit(scope, decision)?;
 
-impl<'a> Run<'a> {
-    fn new(server: &'a Server, request: &'a Request, state: &'a mut State, response: Option<&'a mut Response>) -> Self {
-        let level = &server.levels[state.level];
-        Self { server, level, request, state, depth: 0, keeps_raw_escapes: false, response, edited_header: None }
-    }
+        if !self.global_rules.is_empty() {
+            scope.level = &self.levels[0];
+            run_rules(&self.global_rules, false, scope, buffers, decision, evaluator)?;
+        }
+        if decision.upstream().is_none() {
+            let rules = &scope.level.rewrite.rules;
+            run_rules(rules, self.limits_variables, scope, buffers, decision, evaluator)?;
+        }
 
-    fn inbound<T: Tracer>(&mut self, decision: &mut Decision, evaluator: &mut Evaluator<T>) -> Result<(), Fault> {
-        if !self.enter(decision, evaluator)? {
+        let level = scope.level;
+        level.guards.authorization.check(scope, decision)?;
+        if scope.url.is_rewritten() {
+            first_level.guards.authorization.check_rewrite(scope.request)?;
+            level.guards.authorization.check_rewrite(scope.request)?;
+        }
+        if decision.upstream().is_some() {
             return Ok(());
         }
-        let server = self.server;
-        if !server.global_rules.lists.is_empty() {
-            self.level = &server.levels[0];
-            if !self.pass(&server.global_rules, false, decision, evaluator)? {
-                return Ok(());
-            }
-        }
-        if self.pass(&self.level.rules, server.limits_variables, decision, evaluator)? {
-            self.http_redirect(decision, evaluator)?;
-        }
-        Ok(())
-    }
-
-    /// Takes up the level of the current path. Returns whether its guards let the request in.
-    fn enter<T: Tracer>(&mut self, decision: &mut Decision, evaluator: &mut Evaluator<T>) -> Result<bool, Fault> {
-        self.find_level();
-        self.level.fault.map_or(Ok(()), Err)?;
-        let State { path, key, site_length, original_url, spare, .. } = self.state;
-        let guards = &self.level.guards;
-        let verdict = guards.check(self.request, path, &key[*site_length..], !original_url.is_empty(), spare);
-        Ok(verdict.map_err(|denial| denial.carry_out(decision, evaluator)).is_ok())
-    }
-
-    fn find_level(&mut self) {
-        let key = &self.state.key;
-        let found = self.server.level_numbers.longest(key, |length, _| matches!(key.get(length), None | Some(b'/')));
-        self.state.level = found.map_or(0, |(_, &number)| number);
-        self.level = &self.server.levels[self.state.level];
-    }
-
-    /// Runs rules once, and moves to the level that they lead to. Returns whether the request goes on.
-    fn pass<T: Tracer>(
-        &mut self,
-        rules: &Rules,
-        limits_variables: bool,
-        decision: &mut Decision,
-        evaluator: &mut Evaluator<T>,
-    ) -> Result<bool, Fault> {
-        self.keeps_raw_escapes = rules.keeps_raw_escapes;
-        let mut has_moved = false;
-        'lists: for own in &rules.lists {
-            self.depth = own.prefix.depth;
-            let mut walk = own.list.walk();
-            while own.prefix.covers(&self.state.key)
-                && let Some(rule) = walk.next(self, evaluator)?
-            {
-                self.apply(&rule.action, &own.prefix, limits_variables, decision, evaluator)?;
-                has_moved |= matches!(rule.action.kind, ActionKind::Rewrite(_));
-                if rule.flow.then == Then::Stop || !is_local(decision) {
-                    break 'lists;
-                }
-            }
-        }
-        if has_moved && is_local(decision) {
-            return self.enter(decision, evaluator);
-        }
-        if has_moved {
-            self.find_level();
-        }
-        self.level = &self.server.levels[self.state.level];
-        Ok(is_local(decision))
-    }
-
-    fn apply<T: Tracer>(
-        &mut self,
-        action: &Action,
-        prefix: &Prefix,
-        limits_variables: bool,
-        decision: &mut Decision,
-        evaluator: &mut Evaluator<T>,
-    ) -> Result<(), Fault> {
-        for setting in &action.settings {
-            if limits_variables && self.level.allowed_variables.get(&setting.variable.key).is_none() {
-                return Err(Fault::new(500, "a rule set a variable that is not in allowedServerVariables"));
-            }
-            self.set(setting, decision, evaluator)?;
-        }
-        evaluator.with_captures(|evaluator, spare| {
-            let text = &mut spare.subject;
-            match &action.kind {
-                ActionKind::None => {}
-                ActionKind::Rewrite(target) => {
-                    evaluator.expand(&target.url, self, text)?;
-                    self.rewrite(text, target, prefix, decision, evaluator)?;
-                }
-                ActionKind::Redirect(target, status) => {
-                    evaluator.expand(&target.url, self, text)?;
-                    self.redirect(text, prefix, target.append_query, *status, decision);
-                }
-                ActionKind::CustomResponse(custom) => self.answer(custom, text, decision, evaluator)?,
-                ActionKind::Abort => decision.outcome = Outcome::Abort,
-            }
-            Ok(())
-        })
-    }
-
-    fn set<T: Tracer>(
-        &mut self,
-        Setting { variable, value, replace }: &Setting,
-        decision: &mut Decision,
-        evaluator: &mut Evaluator<T>,
-    ) -> Result<(), Fault> {
-        evaluator.with_captures(|evaluator, spare| {
-            let text = &mut spare.subject;
-            if !replace {
-                self.write_named(variable, text);
-                if !text.is_empty() {
-                    return Ok(());
-                }
-            }
-            evaluator.expand(value, self, text)?;
-            evaluator.record(|| setting_step(variable, text.bytes()));
-            if let Source::ResponseHeader(name) = &variable.source {
-                self.state.response_headers.set(name.as_bytes(), text.bytes());
-                return Ok(());
-            }
-            if variable.source == Source::Host && Authority::parse(text.bytes()).is_none() {
-                let status = if text.origin_of(0..text.len()).is(Origin::CLIENT) { 400 } else { 500 };
-                return Err(Fault::new(status, "a rule set HTTP_HOST to something that is not a host name"));
-            }
-            if let Some(name) = variable.request_header() {
-                set_request_header(decision.edit_headers(self.request), name.as_bytes(), text.bytes());
-            }
-            self.state.variables.set_text(&variable.key, text)
-        })
-    }
-
-    fn rewrite<T: Tracer>(
-        &mut self,
-        url: &Text,
-        action: &Target,
-        prefix: &Prefix,
-        decision: &mut Decision,
-        evaluator: &mut Evaluator<T>,
-    ) -> Result<(), Fault> {
-        let State { path, query, original_url, wire, target, .. } = self.state;
-        if original_url.is_empty() {
-            url::DECODED.escape(path, original_url);
-            url::push_query(query, b"", original_url);
-        }
-        url::escape_target(url, wire);
-        let kept_query = if action.append_query { &query[..] } else { b"" };
-        if let Some(absolute) = AbsoluteUrl::parse(wire.bytes()) {
-            url::target(decision.send_to(wire)?, &Prefix::default(), kept_query, target);
-            if !self.level.keeps_host {
-                decision.edit_headers(self.request).set(b"Host", absolute.authority);
-            }
-            evaluator.record(|| Step::url(&[&wire.bytes()[..absolute.authority_range().end], target].concat(), None));
-        } else {
-            url::target(wire.bytes(), prefix, kept_query, target);
-            let (new_path, new_query) = split_query(target);
-            url::decode_path(new_path, path)?;
-            assign(query, new_query.unwrap_or_default());
-            evaluator.record(|| Step::url(path, new_query));
-            self.state.fold_path();
-        }
-        decision.new_target().extend_from_slice(&self.state.target);
-        Ok(())
-    }
-
-    pub fn redirect(&mut self, url: &Text, prefix: &Prefix, append_query: bool, status: u16, decision: &mut Decision) {
-        let State { query, wire, spare: location, .. } = self.state;
-        url::location(url, prefix, if append_query { query } else { b"" }, self.request, wire, location);
-        let response = decision.redirect(status, location);
-        self.level.redirect_headers.iter().for_each(|header| header.value.add_to(response));
-    }
-
-    fn answer<T: Tracer>(
-        &mut self,
-        custom: &CustomResponse,
-        text: &mut Text,
-        decision: &mut Decision,
-        evaluator: &mut Evaluator<T>,
-    ) -> Result<(), Fault> {
-        evaluator.record(|| Step::note(None, format!("the status is {}.{}", custom.status, custom.substatus)));
-        let response = decision.answer(custom.status);
-        evaluator.expand(&custom.reason, self, text)?;
-        assign(&mut response.reason, text.bytes());
-        if response.status_allows_body() {
-            evaluator.expand(&custom.description, self, text.clear())?;
-            assign(&mut response.content, text.bytes());
-            response.headers.append(b"Content-Type", b"text/plain; charset=utf-8");
-        }
-        Ok(())
-    }
-
-    fn finish(&mut self, decision: &mut Decision) {
-        let (request, original_url) = (self.request, &self.state.original_url);
-        // The proxy adds the header by itself if the target has changed and nothing else need be said.
-        let is_implied = || request.has_target(original_url) && !request.has_target(&self.state.target);
-        if decision.outcome == Outcome::Forward && !original_url.is_empty() && !is_implied() {
-            let headers = decision.edit_headers(request);
-            if headers.first(b"X-Original-URL").is_none() {
-                headers.append(b"X-Original-URL", original_url);
-            }
-        }
-        decision.edits_response = self.edits_response(decision);
+        level.redirect.apply(scope, buffers, decision, evaluator)?;
+        content::handle(scope, content, decision, evaluator)
     }
 }
 
-pub fn setting_step(variable: &Named, value: &[u8]) -> Step {
-    Step::note(None, format!("{} is now \"{}\"", variable.name(), String::from_utf8_lossy(value)))
+/// Runs rules once, and moves to the level that they lead to.
+fn run_rules<T: Tracer>(
+    rules: &Rules,
+    limits_variables: bool,
+    scope: &mut RequestScope,
+    buffers: &mut rewrite::Buffers,
+    decision: &mut Decision,
+    evaluator: &mut Evaluator<T>,
+) -> Result<(), Stop> {
+    let rewrites = scope.url.rewrites;
+    let ran = rules.run(limits_variables, scope, buffers, decision, evaluator);
+    if scope.url.rewrites == rewrites {
+        scope.level = &scope.server.levels[scope.url.level];
+        return ran;
+    }
+    scope.find_level();
+    ran?;
+    if decision.upstream().is_some() { Ok(()) } else { scope.level.admit(scope, decision) }
 }
 
-/// A CGI-style upstream reads `_` as `-`, so the client's header goes in both spellings.
-fn set_request_header(headers: &mut Headers, name: &[u8], value: &[u8]) {
-    let plain = |byte: &u8| if *byte == b'_' { b'-' } else { byte.to_ascii_lowercase() };
-    headers.retain(|field| !field.name.iter().map(plain).eq(name.iter().map(plain)));
-    if !value.is_empty() {
-        headers.append(name, value);
+impl Level {
+    /// The checks that come before the rules, and again for each path that the request is led to.
+    #[inline]
+    pub fn admit(&self, scope: &mut RequestScope, decision: &mut Decision) -> Result<(), Stop> {
+        if let Some(fault) = self.fault {
+            return Err(fault.into());
+        }
+        // First, because the old server cannot be relied on for it.
+        self.guards.check_address(scope.request)?;
+        decision.enter(self.gap)?;
+        self.guards.check(scope, decision)
     }
 }

@@ -1,28 +1,34 @@
-//! IIS: URL Rewrite 2.1 with ARR's proxying, `httpRedirect`, `httpProtocol`, and the sections that guard a site.
+//! IIS: URL Rewrite 2.1 with ARR's proxying, `httpRedirect`, `httpProtocol`, the guards, and the site's content.
 //!
 //! Inheritance is settled at load. Each URL prefix that has configuration becomes a [`Level`], which
 //! shares what it inherits with its parent, so a request looks up one level and merges nothing.
+//!
+//! Each phase of IIS's pipeline is a folder with its configuration, its reading and its state: `guards`, `rewrite`,
+//! `redirect`, `content` and `outbound`. `driver` calls them in that order, and `read` hands each its sections.
 
 mod collection;
+mod content;
 mod driver;
 mod functions;
 mod guards;
 mod outbound;
 mod read;
 mod redirect;
+mod rewrite;
+mod scope;
 mod url;
 mod variables;
 
-use std::sync::Arc;
-
-use self::collection::Collection;
+use self::content::{Content, SiteFiles};
+use self::functions::fold;
 use self::guards::Guards;
-use self::outbound::Stage;
+use self::outbound::Outbound;
 pub use self::read::load;
 use self::redirect::HttpRedirect;
-use self::variables::{Named, Var};
+use self::rewrite::{RewriteSettings, Rules};
 use crate::engine::index::{ByteMap, PrefixTrie};
-use crate::engine::{Conditions, Fault, Map, RuleList, Template};
+use crate::engine::{Deployment, Fault, Gap};
+use crate::http::Request;
 
 pub struct Server {
     /// The first is the server's own.
@@ -33,8 +39,16 @@ pub struct Server {
     global_rules: Rules,
     /// Whether the server's own file was read, so that `allowedServerVariables` is known.
     limits_variables: bool,
-    /// Empty if there is none.
-    document_root: Vec<u8>,
+    files: SiteFiles,
+    deployment: Deployment,
+}
+
+impl Server {
+    /// The number of the deepest level that covers a `Prefix::key`.
+    fn level_of(&self, key: &[u8]) -> usize {
+        let found = self.level_numbers.longest(key, |length, _| matches!(key.get(length), None | Some(b'/')));
+        found.map_or(0, |(_, &number)| number)
+    }
 }
 
 /// Which site a host name belongs to. A site is known by the `Prefix::key` of its root.
@@ -43,6 +57,20 @@ struct Sites {
     /// A name that starts with `.` stands for the binding `*.name`.
     by_host: ByteMap<Box<[u8]>>,
     otherwise: Box<[u8]>,
+}
+
+impl Sites {
+    /// `host` is a buffer.
+    fn of(&self, request: &Request, host: &mut Vec<u8>) -> &[u8] {
+        if self.by_host.is_empty() {
+            return &self.otherwise;
+        }
+        host.clear();
+        fold(request.authority().host, host);
+        let host = host.strip_suffix(b".").unwrap_or(host);
+        let by_wildcard = || self.by_host.get(&host[memchr::memchr(b'.', host)?..]);
+        self.by_host.get(host).or_else(by_wildcard).unwrap_or(&self.otherwise)
+    }
 }
 
 /// Where a level lies.
@@ -65,79 +93,13 @@ impl Prefix {
 /// All that holds below one prefix.
 #[derive(Clone, Default)]
 struct Level {
-    /// Set below a file that failed to load under `--keep-going`.
+    /// Set below a file for which IIS answers 500, or which failed to load under `--keep-going`.
     fault: Option<Fault>,
+    /// What rerail cannot run of this level's configuration, or of an outer one's.
+    gap: Gap,
     guards: Guards,
-    rules: Rules,
-    maps: Collection<Arc<RewriteMap>>,
-    allowed_variables: Collection<()>,
+    rewrite: RewriteSettings,
     redirect: HttpRedirect,
-    headers: Collection<Arc<Header>>,
-    redirect_headers: Collection<Arc<Header>>,
-    outbound: Vec<Arc<Vec<Stage>>>,
-    preconditions: Collection<Arc<Conditions<Var>>>,
-    /// ARR's `preserveHostHeader`.
-    keeps_host: bool,
-    /// ARR's `reverseRewriteHostInResponseHeaders="false"`.
-    keeps_location: bool,
-}
-
-#[derive(Clone, Default)]
-struct Rules {
-    /// The outermost level's first.
-    lists: Vec<Arc<OwnRules>>,
-    /// `useOriginalURLEncoding="false"`.
-    keeps_raw_escapes: bool,
-}
-
-/// The rules that one level defines.
-struct OwnRules {
-    prefix: Arc<Prefix>,
-    list: RuleList<Var, Action>,
-}
-
-struct RewriteMap {
-    entries: Map,
-    default: String,
-}
-
-struct Header {
-    name: String,
-    value: String,
-}
-
-#[derive(Debug)]
-struct Action {
-    settings: Box<[Setting]>,
-    kind: ActionKind,
-}
-
-#[derive(Debug)]
-struct Setting {
-    variable: Named,
-    value: Template<Var>,
-    replace: bool,
-}
-
-#[derive(Debug)]
-enum ActionKind {
-    None,
-    Rewrite(Target),
-    Redirect(Target, u16),
-    CustomResponse(Box<CustomResponse>),
-    Abort,
-}
-
-#[derive(Debug)]
-struct Target {
-    url: Template<Var>,
-    append_query: bool,
-}
-
-#[derive(Debug)]
-struct CustomResponse {
-    status: u16,
-    substatus: u64,
-    reason: Template<Var>,
-    description: Template<Var>,
+    content: Content,
+    outbound: Outbound,
 }

@@ -1,11 +1,12 @@
 //! From the request's path to the one that rules see, and from their result back to a URL.
 
-use super::Prefix;
+use super::functions::fold;
+use super::{Prefix, Sites};
 use crate::engine::{Fault, Origin, Text};
 use crate::http::arrival::push_address;
 use crate::http::escape::{ByteSet, Escaper, leading_escape, unescape};
 use crate::http::url::{AbsoluteUrl, DotRules, resolve_dots, scheme_name, split_query};
-use crate::http::{Request, push_number, split_once};
+use crate::http::{Request, assign, push_number, split_once};
 
 const KEPT: ByteSet = ByteSet::VISIBLE.without(b"\"<>");
 /// For text whose escapes and delimiters are meant as such.
@@ -14,8 +15,79 @@ const IN_TARGET: Escaper = Escaper::keeping(KEPT.without(b"#"));
 /// For text that came from decoding a path.
 pub const DECODED: Escaper = Escaper::keeping(KEPT.without(b"%?#"));
 
+/// The URL as the rules have left it so far.
+#[derive(Default)]
+pub struct CurrentUrl {
+    /// Decoded.
+    pub path: Vec<u8>,
+    /// As it is sent.
+    pub query: Vec<u8>,
+    /// The site's key and then `path`, folded.
+    key: Vec<u8>,
+    site_length: usize,
+    /// `X-Original-URL`. Empty until a Rewrite.
+    pub original: Vec<u8>,
+    /// The escaped path and query of the last Rewrite to a local path. Empty until there is one.
+    pub rewritten: Vec<u8>,
+    /// How often the path has changed.
+    pub rewrites: usize,
+    /// The number of the level that was last looked up.
+    pub level: usize,
+}
+
+impl CurrentUrl {
+    pub fn start(&mut self, request: &Request, sites: &Sites) -> Result<(), Fault> {
+        assign(&mut self.key, sites.of(request, &mut self.path));
+        self.site_length = self.key.len();
+        self.original.clear();
+        self.rewritten.clear();
+        self.set(request.path(), request.query().unwrap_or_default())?;
+        self.rewrites = 0;
+        self.level = 0;
+        Ok(())
+    }
+
+    /// `path` is escaped.
+    pub fn set(&mut self, path: &[u8], query: &[u8]) -> Result<(), Fault> {
+        decode_path(path, &mut self.path)?;
+        assign(&mut self.query, query);
+        self.refold();
+        Ok(())
+    }
+
+    /// Goes on to a file in the folder that the path names.
+    pub fn descend(&mut self, name: &[u8]) {
+        self.path.extend_from_slice(name);
+        self.refold();
+    }
+
+    /// Goes back to the folder.
+    pub fn truncate(&mut self, length: usize) {
+        self.path.truncate(length);
+        self.refold();
+    }
+
+    fn refold(&mut self) {
+        self.key.truncate(self.site_length);
+        fold(&self.path, &mut self.key);
+        self.rewrites += 1;
+    }
+
+    pub fn key(&self) -> &[u8] {
+        &self.key
+    }
+
+    pub fn folded_path(&self) -> &[u8] {
+        &self.key[self.site_length..]
+    }
+
+    pub fn is_rewritten(&self) -> bool {
+        !self.original.is_empty()
+    }
+}
+
 /// Replaces `out` with the path as rules see it, which is always UTF-8.
-pub fn decode_path(path: &[u8], out: &mut Vec<u8>) -> Result<(), Fault> {
+fn decode_path(path: &[u8], out: &mut Vec<u8>) -> Result<(), Fault> {
     out.clear();
     let met = unescape(path, out);
     if met.malformed || met.nul {
@@ -103,6 +175,14 @@ pub fn push_origin(request: &Request, out: &mut Vec<u8>) {
         out.push(b':');
         push_number(out, local.port());
     }
+}
+
+/// Appends the client's URL from its host on, with the port written out.
+pub fn push_host_port_and_target(request: &Request, out: &mut Vec<u8>) {
+    out.extend_from_slice(request.authority().host);
+    out.push(b':');
+    push_number(out, request.arrival.server_port);
+    request.write_target(out);
 }
 
 /// A scheme without `//`, such as `mailto:`, counts only if the operator wrote it: a client's path can look like one.

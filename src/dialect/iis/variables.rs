@@ -1,14 +1,10 @@
-//! Server variables and file tests.
+//! The names of server variables, and what each stands for. `scope` gives them their values.
 
-use super::driver::{Run, State};
-use super::functions::{FUNCTIONS, folded};
-use super::url;
+use super::functions::folded;
+use crate::dialect::common::facts::Fact;
 use crate::engine::files::Kind;
 use crate::engine::outline::Facet;
-use crate::engine::{Evaluator, Fault, Group, Map, Origin, Scope, Text, Tracer, Variable};
-use crate::http::arrival::push_address;
-use crate::http::url::scheme_name;
-use crate::http::{Headers, assign, push_number, strip_prefix_ignoring_case};
+use crate::engine::{Fault, Variable};
 
 pub const NO_SUCH_CAPTURE: Fault = Fault::new(500, "a back-reference names a capture that does not exist");
 
@@ -39,31 +35,28 @@ pub struct Named {
 pub enum Source {
     /// One of the rules' own.
     Nowhere,
-    Constant(&'static str),
+    Fact(Fact),
     Path,
     Query,
     RequestUri,
     RawUrl,
     /// `UNENCODED_URL` in a Rewrite rule, where its escapes may be escaped again.
     RawUrlToRewrite,
+    /// `HTTP_URL`, which follows a Rewrite.
+    CurrentTarget,
     OriginalUrl,
     CacheUrl,
     Filename,
     DocumentRoot,
     ApplicationPath,
     Host,
-    ServerName,
-    ServerPort,
-    Https,
     PortIsSecure,
-    Method,
-    Protocol,
-    RemoteAddress,
-    RemotePort,
-    LocalAddress,
-    /// `HTTP_*`. Reading it adds the header to `Vary`.
+    /// `HTTP_*` and `HEADER_*`. Reading it adds the header to `Vary`.
     Header(Box<str>),
-    BodyHeader(&'static str),
+    /// `ALL_HTTP`: every header under its variable's name.
+    AllHeaders,
+    /// `ALL_RAW`: every header as it was sent.
+    RawHeaders,
     ResponseStatus,
     ResponseHeader(Box<str>),
 }
@@ -75,33 +68,23 @@ impl Named {
             "URL" | "PATH_INFO" | "SCRIPT_NAME" | "URL_PATH_INFO" => Source::Path,
             "QUERY_STRING" => Source::Query,
             "REQUEST_URI" => Source::RequestUri,
-            "UNENCODED_URL" | "HTTP_URL" => Source::RawUrl,
+            "UNENCODED_URL" => Source::RawUrl,
+            "HTTP_URL" => Source::CurrentTarget,
             "HTTP_X_ORIGINAL_URL" => Source::OriginalUrl,
             "CACHE_URL" => Source::CacheUrl,
             "REQUEST_FILENAME" | "SCRIPT_FILENAME" | "PATH_TRANSLATED" | "SCRIPT_TRANSLATED" => Source::Filename,
             "DOCUMENT_ROOT" => Source::DocumentRoot,
             "APPL_PHYSICAL_PATH" => Source::ApplicationPath,
             "HTTP_HOST" => Source::Host,
-            "SERVER_NAME" => Source::ServerName,
-            "SERVER_PORT" => Source::ServerPort,
-            "HTTPS" => Source::Https,
             "SERVER_PORT_SECURE" => Source::PortIsSecure,
-            "REQUEST_METHOD" | "HTTP_METHOD" => Source::Method,
-            "SERVER_PROTOCOL" | "HTTP_VERSION" => Source::Protocol,
-            "CONTENT_TYPE" => Source::BodyHeader("Content-Type"),
-            "CONTENT_LENGTH" => Source::BodyHeader("Content-Length"),
-            "REMOTE_ADDR" | "REMOTE_HOST" => Source::RemoteAddress,
-            "REMOTE_PORT" => Source::RemotePort,
-            "LOCAL_ADDR" => Source::LocalAddress,
-            "APP_POOL_ID" => Source::Constant("DefaultAppPool"),
-            "APPL_MD_PATH" => Source::Constant("/LM/W3SVC/1/ROOT"),
-            "GATEWAY_INTERFACE" => Source::Constant("CGI/1.1"),
-            "SERVER_SOFTWARE" => Source::Constant("rerail"),
-            "SSI_EXEC_DISABLED" => Source::Constant(""),
+            "ALL_HTTP" => Source::AllHeaders,
+            "ALL_RAW" => Source::RawHeaders,
             "RESPONSE_STATUS" => Source::ResponseStatus,
-            _ => match canonical.split_once('_') {
-                Some(("HTTP", rest)) => Source::Header(header_name(&name[name.len() - rest.len()..])),
-                Some(("RESPONSE", rest)) => Source::ResponseHeader(header_name(&name[name.len() - rest.len()..])),
+            _ => match (fact_named(&canonical), canonical.split_once('_')) {
+                (Some(fact), _) => Source::Fact(fact),
+                (_, Some(("HTTP", _))) => Source::Header(header_name(&name["HTTP_".len()..])),
+                (_, Some(("HEADER", _))) => Source::Header(name["HEADER_".len()..].into()),
+                (_, Some(("RESPONSE", _))) => Source::ResponseHeader(header_name(&name["RESPONSE_".len()..])),
                 _ => Source::Nowhere,
             },
         };
@@ -114,10 +97,13 @@ impl Named {
 
     /// Whether its value is constant or comes from the URL. What describes the response does not count against that.
     pub fn is_cache_safe(&self) -> bool {
-        use Source::*;
-        let is_url = matches!(self.source, Path | Query | RequestUri | RawUrl | RawUrlToRewrite | CacheUrl | Host);
-        let is_on_disk = matches!(self.source, Filename | DocumentRoot | ApplicationPath);
-        is_url || is_on_disk || matches!(self.source, Constant(_) | ResponseStatus | ResponseHeader(_))
+        match self.source {
+            Source::Path | Source::Query | Source::RequestUri | Source::Host | Source::CacheUrl => true,
+            Source::RawUrl | Source::RawUrlToRewrite | Source::CurrentTarget => true,
+            Source::Filename | Source::DocumentRoot | Source::ApplicationPath => true,
+            Source::Fact(Fact::Constant(_)) | Source::ResponseStatus | Source::ResponseHeader(_) => true,
+            _ => false,
+        }
     }
 
     /// The request header that setting it sets.
@@ -129,6 +115,24 @@ impl Named {
             _ => None,
         }
     }
+}
+
+fn fact_named(name: &str) -> Option<Fact> {
+    Some(match name {
+        "SERVER_NAME" | "SERVER_PORT" | "HTTPS" | "REQUEST_METHOD" | "SERVER_PROTOCOL" => Fact::from_name(name)?,
+        "REMOTE_ADDR" | "REMOTE_HOST" | "REMOTE_PORT" => Fact::from_name(name)?,
+        "HTTP_METHOD" => Fact::Method,
+        "HTTP_VERSION" => Fact::Protocol,
+        "LOCAL_ADDR" => Fact::ServerAddress,
+        "CONTENT_TYPE" => Fact::Header(b"Content-Type"[..].into()),
+        "CONTENT_LENGTH" => Fact::Header(b"Content-Length"[..].into()),
+        "APP_POOL_ID" => Fact::Constant("DefaultAppPool"),
+        "APPL_MD_PATH" => Fact::Constant("/LM/W3SVC/1/ROOT"),
+        "GATEWAY_INTERFACE" => Fact::Constant("CGI/1.1"),
+        "SERVER_SOFTWARE" => Fact::Constant("rerail"),
+        "SSI_EXEC_DISABLED" => Fact::Constant(""),
+        _ => return None,
+    })
 }
 
 /// `X_FRAME_OPTIONS` gives `X-Frame-Options`. A name in mixed case keeps its letters.
@@ -164,12 +168,12 @@ impl Variable for Var {
             Self::Rest => Facet::PathTail,
             Self::Named(named) => match &named.source {
                 Source::Path => Facet::Path,
-                Source::RequestUri | Source::RawUrl | Source::RawUrlToRewrite => Facet::Target,
+                Source::RequestUri | Source::RawUrl | Source::RawUrlToRewrite | Source::CurrentTarget => Facet::Target,
                 Source::Query => Facet::Query,
-                Source::Host | Source::ServerName => Facet::Host,
-                Source::Method => Facet::Method,
+                Source::Host => Facet::Host,
+                Source::Fact(fact) => fact.facet(),
                 Source::Header(name) => Facet::header(name.as_bytes()),
-                Source::Https | Source::PortIsSecure | Source::ServerPort => Facet::Scheme,
+                Source::PortIsSecure => Facet::Scheme,
                 _ => Facet::Other,
             },
             _ => Facet::Other,
@@ -178,126 +182,5 @@ impl Variable for Var {
 
     fn test_is_pure(_: &Kind) -> bool {
         true
-    }
-}
-
-impl Run<'_> {
-    pub fn write_named(&mut self, variable: &Named, out: &mut Text) {
-        if self.state.variables.write(&variable.key, out) {
-            return;
-        }
-        let as_sent = Origin::CLIENT | Origin::ENCODED;
-        let (request, arrival, root) = (self.request, &self.request.arrival, &self.server.document_root);
-        let State { path, query, .. } = &*self.state;
-        match &variable.source {
-            Source::Nowhere => {}
-            Source::Constant(text) => out.push(text.as_bytes(), Origin::INSERTED),
-            Source::Path => out.push(path, Origin::CLIENT),
-            Source::Query => out.push(query, as_sent),
-            Source::RequestUri => {
-                out.push(path, Origin::CLIENT);
-                self.write(&Var::MarkedQuery, out);
-            }
-            Source::RawUrlToRewrite if !self.keeps_raw_escapes => {
-                out.push(request.path(), Origin::CLIENT);
-                request.query().iter().flat_map(|query| [b"?", *query]).for_each(|part| out.push(part, as_sent));
-            }
-            Source::RawUrl | Source::RawUrlToRewrite => request.write_target(out.piece(as_sent)),
-            Source::OriginalUrl => out.push(&self.state.original_url, as_sent),
-            Source::CacheUrl => {
-                // Not the client's text, so that the usual `{C:1}://backend/` names an upstream of the operator's.
-                out.push(scheme_name(arrival.https).as_bytes(), Origin::INSERTED);
-                out.push(b"://", Origin::INSERTED);
-                let out = out.piece(as_sent);
-                out.extend_from_slice(request.authority().host);
-                out.push(b':');
-                push_number(out, arrival.server_port);
-                request.write_target(out);
-            }
-            Source::Filename => {
-                out.push(root, Origin::INSERTED);
-                out.piece(Origin::CLIENT).extend(path.iter().map(|&byte| if byte == b'/' { b'\\' } else { byte }));
-            }
-            Source::DocumentRoot => out.push(root, Origin::INSERTED),
-            Source::ApplicationPath => [&root[..], b"\\"].iter().for_each(|part| out.push(part, Origin::INSERTED)),
-            Source::Host => out.push(request.host(), as_sent),
-            Source::ServerName => out.push(request.authority().host, as_sent),
-            Source::ServerPort => push_number(out.piece(as_sent), arrival.server_port),
-            Source::Https => out.push(if arrival.https { b"on" } else { b"off" }, Origin::INSERTED),
-            Source::PortIsSecure => out.push(if arrival.https { b"1" } else { b"0" }, Origin::INSERTED),
-            Source::Method => out.push(request.method(), as_sent),
-            Source::Protocol => out.push(request.version.name().as_bytes(), as_sent),
-            Source::RemoteAddress => push_address(out.piece(as_sent), arrival.client),
-            Source::RemotePort => push_number(out.piece(as_sent), arrival.peer.port()),
-            Source::LocalAddress => push_address(out.piece(Origin::INSERTED), arrival.local.ip()),
-            Source::Header(name) => {
-                self.state.vary.note(name.as_bytes());
-                request.headers.write_joined(name.as_bytes(), out.piece(as_sent));
-            }
-            Source::BodyHeader(name) => _ = request.headers.write_joined(name.as_bytes(), out.piece(as_sent)),
-            Source::ResponseStatus => self.response.iter().for_each(|it| push_number(out.piece(as_sent), it.status)),
-            Source::ResponseHeader(name) if self.edited_header.is_some_and(|it| it.eq_ignore_ascii_case(name)) => {
-                out.push(&self.state.value, as_sent);
-            }
-            Source::ResponseHeader(name) => {
-                self.response_headers().write_joined(name.as_bytes(), out.piece(as_sent));
-            }
-        }
-    }
-
-    fn response_headers(&self) -> &Headers {
-        self.response.as_ref().map_or(&self.state.response_headers, |response| &response.headers)
-    }
-}
-
-impl Scope for Run<'_> {
-    type Var = Var;
-
-    #[inline]
-    fn write(&mut self, variable: &Var, out: &mut Text) {
-        let (State { path, query, value, .. }, as_sent) = (&*self.state, Origin::CLIENT | Origin::ENCODED);
-        match variable {
-            Var::Input => out.push(url::below(path, self.depth).get(1..).unwrap_or_default(), Origin::CLIENT),
-            Var::Value => out.push(value, as_sent),
-            Var::Rest => out.push(url::below(path, self.depth), Origin::CLIENT),
-            Var::WholePath => out.push(path, Origin::CLIENT),
-            Var::MarkedQuery if query.is_empty() => {}
-            Var::MarkedQuery => [&b"?"[..], query].iter().for_each(|part| out.push(part, as_sent)),
-            Var::BareQuery => out.push(query, as_sent),
-            Var::MapDefault(name) => {
-                out.push(self.level.maps.get(name).map_or("", |map| &map.value.default).as_bytes(), Origin::INSERTED);
-            }
-            Var::Named(named) => self.write_named(named, out),
-        }
-    }
-
-    fn map(&self, name: &MapName) -> Option<&Map> {
-        match name {
-            &MapName::Function(place) => Some(&FUNCTIONS[place].1),
-            MapName::Map(name) => self.level.maps.get(name).map(|map| &map.value.entries),
-        }
-    }
-
-    fn test<T: Tracer>(&mut self, wanted: &Kind, input: &Text, evaluator: &mut Evaluator<T>) -> Result<bool, Fault> {
-        let (root, State { spare: path, target: on_disk, .. }) = (&self.server.document_root, &mut *self.state);
-        if root.is_empty() || !matches!(input.bytes(), [b'/' | b'\\', ..]) {
-            return Ok(false);
-        }
-        assign(path, input.bytes());
-        url::normalise(path);
-        let Some(inside @ ([] | [b'/', ..])) = strip_prefix_ignoring_case(path, root) else { return Ok(false) };
-        let (mut files, mut kind) = (evaluator.files(), Kind::Folder);
-        assign(on_disk, root);
-        for name in inside.split(|&byte| byte == b'/').skip(1) {
-            if kind != Kind::Folder {
-                return Ok(false);
-            }
-            kind = files.descend_ignoring_case(on_disk, name);
-        }
-        Ok(kind == *wanted)
-    }
-
-    fn missing_group(&mut self, _: Group, _: &mut Text) -> Result<(), Fault> {
-        Err(NO_SUCH_CAPTURE)
     }
 }

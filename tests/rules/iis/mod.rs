@@ -1,3 +1,5 @@
+mod content;
+mod fallback;
 mod loading;
 mod responses;
 
@@ -25,7 +27,7 @@ fn site(text: impl AsRef<[u8]>) -> Site {
 
 #[test]
 fn conformance() {
-    crate::conformance::run_cases("iis", 313);
+    crate::conformance::run_cases("iis", 340);
 }
 
 fn generated_conditions(dice: &mut Dice) -> String {

@@ -50,7 +50,33 @@ fn an_edited_body_loses_the_upstreams_word_for_its_bytes() {
     assert!(
         head_only("GET", 200, &fields.replace("text/html", "image/png")).1.contains("ETag: \"1\"\r\nAccept-Ranges")
     );
-    assert!(head_only("GET", 200, "Content-Type: text/html\r\nContent-Encoding: gzip").1.starts_with("500"));
+    assert!(head_only("GET", 200, "Content-Type: text/html\r\nContent-Encoding: br").1.starts_with("500"));
+}
+
+#[test]
+fn a_gzip_body_is_decoded_within_the_limit_and_edited() {
+    let rules = on_html(r#"pattern="a+""#, "b").rules();
+    let request = given("GET /", &[]).parse().unwrap();
+    let relayed = |content: &[u8]| {
+        let mut decision = Decision::default();
+        let mut scratch = Scratch::default();
+        let mut response = Response { max_content: Some(1000), ..Response::default() };
+        response.reset(200).content.extend_from_slice(content);
+        response.headers.append(b"Content-Type", b"text/html");
+        response.headers.append(b"Content-Encoding", b"gzip");
+        rules.decide(&request, &mut decision, &mut scratch, None);
+        rules.respond(&request, &mut decision, &mut response, &mut scratch, None);
+        assert_eq!(response.headers.first(b"Content-Encoding"), None);
+        (response.status, response.content)
+    };
+    let gzip = |length: usize| {
+        let mut encoder = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::fast());
+        std::io::Write::write_all(&mut encoder, &vec![b'a'; length]).unwrap();
+        encoder.finish().unwrap()
+    };
+    assert_eq!(relayed(&gzip(1000)), (200, b"b".to_vec()));
+    assert_eq!(relayed(&gzip(1001)).0, 502);
+    assert_eq!(relayed(&gzip(1000)[..15]).0, 502);
 }
 
 fn edited(site: &Site, body: &str) -> (u16, String) {

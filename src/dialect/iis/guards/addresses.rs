@@ -8,6 +8,9 @@ use foldhash::HashMap;
 use super::Denial;
 use crate::engine::Span;
 
+/// What IIS 8 and later log for a refused address.
+pub const SUBSTATUS: u64 = 503;
+
 #[derive(Clone)]
 pub struct IpSecurity {
     pub span: Span,
@@ -58,10 +61,11 @@ impl AddressIndex {
 
 impl IpSecurity {
     pub(super) fn check(&self, client: IpAddr) -> Result<(), Denial> {
-        let deny = |span, cause| Err(Denial { status: self.deny_status, span, cause });
+        let deny =
+            |span, cause| Err(Denial { status: self.deny_status, substatus: SUBSTATUS, span: Some(span), cause });
         match self.lists.iter().find_map(|list| list.first_covering(client)) {
-            Some(entry) if !entry.is_allowed => deny(entry.span, "403.6: the client's address is denied"),
-            None if !self.allows_unlisted => deny(self.span, "403.6: the client's address is not listed"),
+            Some(entry) if !entry.is_allowed => deny(entry.span, "the client's address is denied"),
+            None if !self.allows_unlisted => deny(self.span, "the client's address is not listed"),
             _ => Ok(()),
         }
     }

@@ -21,8 +21,8 @@ const DENIED_EXTENSIONS: &str = ".ad .adprototype .asa .asax .ascx .browser .cd 
 
 #[derive(Clone)]
 pub struct Filtering {
-    /// The innermost section. It answers for limits and defaults.
-    pub span: Span,
+    /// The innermost section. It answers for limits and defaults. With none, only the two lists of hidden names hold.
+    pub span: Option<Span>,
     pub allows_double_escaping: bool,
     pub allows_high_bit: bool,
     pub unescapes_query: bool,
@@ -92,7 +92,7 @@ pub struct FilteringRule {
 }
 
 /// With its dot. A lone `.` stands for none.
-fn extension(path: &[u8]) -> &[u8] {
+pub fn extension(path: &[u8]) -> &[u8] {
     memchr::memrchr2(b'.', b'/', path).filter(|&at| path[at] == b'.').map_or(b".", |at| &path[at..])
 }
 
@@ -106,12 +106,17 @@ fn refill<R>(buffer: &mut Vec<u8>, convert: impl Fn(&[u8], &mut Vec<u8>) -> R, t
     convert(text, buffer);
 }
 
+impl Default for Filtering {
+    fn default() -> Self {
+        Self::hiding(HIDDEN_SEGMENTS, DENIED_EXTENSIONS)
+    }
+}
+
 impl Filtering {
-    /// IIS's defaults. Its lists of hidden names are in the server's own file, so they are implied only without that.
-    pub fn new(span: Span, implies_lists: bool) -> Self {
-        let (segments, extensions) = if implies_lists { (HIDDEN_SEGMENTS, DENIED_EXTENSIONS) } else { ("", "") };
+    /// The schema's defaults, with these lists.
+    pub fn hiding(segments: &str, extensions: &str) -> Self {
         Self {
-            span,
+            span: None,
             allows_double_escaping: false,
             allows_high_bit: true,
             unescapes_query: true,
@@ -131,29 +136,28 @@ impl Filtering {
         }
     }
 
-    fn deny(&self, by: Option<Option<Span>>, status: u16, cause: &'static str) -> Result<(), Denial> {
-        by.map_or(Ok(()), |span| Err(Denial { status: Some(status), span: span.unwrap_or(self.span), cause }))
+    fn deny(&self, by: Option<Option<Span>>, denial: Denial) -> Result<(), Denial> {
+        by.map_or(Ok(()), |span| Err(denial.at(span.or(self.span))))
     }
 
-    fn deny_if(&self, is_denied: bool, status: u16, cause: &'static str) -> Result<(), Denial> {
-        self.deny(is_denied.then_some(None), status, cause)
+    fn deny_if(&self, is_denied: bool, denial: Denial) -> Result<(), Denial> {
+        self.deny(is_denied.then_some(None), denial)
     }
 
     /// The checks that a rewritten path must pass too.
     pub(super) fn check_path(&self, folded: &[u8]) -> Result<(), Denial> {
         let hidden = folded.split(|&byte| byte == b'/').find_map(|segment| self.hidden_segments.get(segment));
-        self.deny(hidden.map(|entry| entry.span), 404, "404.8: a segment of the path is hidden")?;
-        self.deny(self.extensions.denies(extension(folded)), 404, "404.7: the file extension is denied")?;
+        self.deny(hidden.map(|entry| entry.span), Denial::new(404, 8, "a segment of the path is hidden"))?;
+        self.deny(self.extensions.denies(extension(folded)), Denial::new(404, 7, "the file extension is denied"))?;
         self.check_sequences(folded, folded)
     }
 
     fn check_sequences(&self, text: &[u8], folded: &[u8]) -> Result<(), Denial> {
-        let is_allowed = || [folded, &folded[1..]].iter().any(|url| self.allowed_urls.get(url).is_some());
-        self.deny(
-            self.url_sequences.find(text).filter(|_| !is_allowed()),
-            404,
-            "404.5: the URL holds a denied sequence",
-        )
+        let Some(entry) = self.url_sequences.find(text) else { return Ok(()) };
+        if [folded, &folded[1..]].iter().any(|url| self.allowed_urls.get(url).is_some()) {
+            return Ok(());
+        }
+        self.deny(Some(entry), Denial::new(404, 5, "the URL holds a denied sequence"))
     }
 
     pub(super) fn check_request(
@@ -163,22 +167,40 @@ impl Filtering {
         folded: &[u8],
         spare: &mut Vec<u8>,
     ) -> Result<(), Denial> {
+        if self.span.is_none() {
+            return Ok(());
+        }
         let query = request.query().unwrap_or_default();
         refill(spare, fold, request.method());
-        self.deny(self.verbs.denies(spare), 404, "404.6: the verb is denied")?;
-        self.deny_if(request.path().len() as u64 > self.max_url, 404, "404.14: the URL is longer than maxUrl")?;
-        self.deny_if(query.len() as u64 > self.max_query, 404, "404.15: the query is longer than maxQueryString")?;
+        self.deny(self.verbs.denies(spare), Denial::new(404, 6, "the verb is denied"))?;
+        self.deny_if(
+            request.path().len() as u64 > self.max_url,
+            Denial::new(404, 14, "the URL is longer than maxUrl"),
+        )?;
+        self.deny_if(
+            query.len() as u64 > self.max_query,
+            Denial::new(404, 15, "the query is longer than maxQueryString"),
+        )?;
         let is_too_large = matches!(request.framing, Framing::Length(length) if length > self.max_content_length);
-        self.deny_if(is_too_large, 413, "413.1: the body is longer than maxAllowedContentLength")?;
+        self.deny_if(is_too_large, Denial::new(413, 1, "the body is longer than maxAllowedContentLength"))?;
         let is_exceeded =
             |limit: &&Entry<u64>| request.headers.all(&limit.key).map(|it| it.len() as u64).sum::<u64>() > limit.value;
-        self.deny(self.header_limits.iter().find(is_exceeded).map(|it| it.span), 431, "431: a header is too long")?;
+        self.deny(
+            self.header_limits.iter().find(is_exceeded).map(|it| it.span),
+            Denial::new(431, 0, "a header is too long"),
+        )?;
 
         // Decoded, but with its dots and slashes as they came.
         refill(spare, unescape, request.path());
         let is_escaped_twice = spare.contains(&b'+') || percent_signs(spare).any(|starts_escape| starts_escape);
-        self.deny_if(is_escaped_twice && !self.allows_double_escaping, 404, "404.11: the URL is double-escaped")?;
-        self.deny_if(!self.allows_high_bit && !path.is_ascii(), 404, "404.12: the URL has high-bit characters")?;
+        self.deny_if(
+            is_escaped_twice && !self.allows_double_escaping,
+            Denial::new(404, 11, "the URL is double-escaped"),
+        )?;
+        self.deny_if(
+            !self.allows_high_bit && !path.is_ascii(),
+            Denial::new(404, 12, "the URL has high-bit characters"),
+        )?;
         self.check_sequences(spare, folded)?;
 
         if self.query_sequences.entries.is_empty() && self.rules.is_empty() {
@@ -189,9 +211,9 @@ impl Filtering {
         refill(spare, unescape_form, if self.unescapes_query { query } else { b"" });
         let queries = if is_query_allowed { &[][..] } else { &[query, spare] };
         let denied = queries.iter().find_map(|query| self.query_sequences.find(query));
-        self.deny(denied, 404, "404.18: the query holds a denied sequence")?;
+        self.deny(denied, Denial::new(404, 18, "the query holds a denied sequence"))?;
         let denying = self.rules.iter().find(|rule| rule.value.denies(request, folded, queries));
-        self.deny(denying.map(|rule| rule.span), 404, "404.19: a filtering rule denies the request")
+        self.deny(denying.map(|rule| rule.span), Denial::new(404, 19, "a filtering rule denies the request"))
     }
 }
 

@@ -1,72 +1,103 @@
-//! The sections under `<security>` that refuse requests.
+//! The sections that refuse requests: addresses, request filtering, TLS and authorization.
 
 mod addresses;
+mod authorization;
 mod filtering;
+mod read;
 
 use std::sync::Arc;
 
-pub use self::addresses::{AddressEntry, AddressIndex, IpSecurity};
-pub use self::filtering::{Filtering, FilteringRule, Listed, Sequences};
-use crate::engine::{Decision, Evaluator, Outcome, Span, Step, Tracer};
+use self::addresses::IpSecurity;
+pub use self::addresses::{AddressEntry, AddressIndex};
+use self::authorization::Authorization;
+use self::filtering::Filtering;
+pub use self::filtering::extension;
+use super::driver::Stop;
+use super::scope::RequestScope;
+use crate::engine::{Decision, Evaluator, Gap, Outcome, Span, Step, Tracer};
 use crate::http::Request;
 
 #[derive(Clone, Default)]
 pub struct Guards {
-    pub addresses: Option<Arc<IpSecurity>>,
-    pub filtering: Option<Arc<Filtering>>,
+    addresses: Option<Arc<IpSecurity>>,
+    filtering: Arc<Filtering>,
     /// `<access sslFlags="Ssl">`.
-    pub needs_tls: Option<Span>,
+    needs_tls: Option<Span>,
+    /// `<access sslFlags="SslRequireCert">`.
+    client_certificate: Gap,
+    pub authorization: Authorization,
 }
 
+/// One of IIS's own errors.
+#[derive(Clone, Copy)]
 pub struct Denial {
     /// `None` closes the connection.
     status: Option<u16>,
-    span: Span,
-    /// With IIS's status and substatus, which operators know from its logs.
+    /// Operators know it from IIS's logs, and error pages are chosen by it.
+    pub substatus: u64,
+    /// `None` for one of IIS's defaults.
+    span: Option<Span>,
     cause: &'static str,
 }
 
 impl Denial {
+    pub const fn new(status: u16, substatus: u64, cause: &'static str) -> Self {
+        Self { status: Some(status), substatus, span: None, cause }
+    }
+
+    fn at(self, span: impl Into<Option<Span>>) -> Self {
+        Self { span: span.into(), ..self }
+    }
+
+    pub fn is_by_address(self) -> bool {
+        self.substatus == addresses::SUBSTATUS
+    }
+
     pub fn carry_out<T: Tracer>(self, decision: &mut Decision, evaluator: &mut Evaluator<T>) {
-        evaluator.applied(self.span);
-        evaluator.record(|| Step::Applied { span: self.span });
-        evaluator.record(|| Step::note(self.span, self.cause));
-        match self.status {
-            Some(status) => _ = decision.refuse(status),
-            None => decision.outcome = Outcome::Abort,
+        if let Some(span) = self.span {
+            evaluator.applied(span);
+            evaluator.record(|| Step::Applied { span });
         }
+        let Some(status) = self.status else {
+            evaluator.record(|| Step::note(self.span, self.cause));
+            decision.outcome = Outcome::Abort;
+            return;
+        };
+        evaluator.record(|| Step::note(self.span, format!("{status}.{}: {}", self.substatus, self.cause)));
+        decision.refuse(status);
     }
 }
 
 impl Guards {
-    /// `path` is the current one, and `folded` is that in lower case.
     #[inline]
-    pub fn check(
-        &self,
-        request: &Request,
-        path: &[u8],
-        folded: &[u8],
-        is_rewritten: bool,
-        spare: &mut Vec<u8>,
-    ) -> Result<(), Denial> {
-        if let Some(filtering) = &self.filtering {
-            if !is_rewritten {
-                filtering.check_request(request, path, folded, spare)?;
-            }
-            filtering.check_path(folded)?;
+    pub fn check_address(&self, request: &Request) -> Result<(), Denial> {
+        self.addresses.as_ref().map_or(Ok(()), |addresses| addresses.check(request.arrival.client))
+    }
+
+    /// Request filtering and TLS.
+    #[inline]
+    pub fn check(&self, scope: &mut RequestScope, decision: &mut Decision) -> Result<(), Stop> {
+        let url = &*scope.url;
+        if url.rewrites == 0 {
+            self.filtering.check_request(scope.request, &url.path, url.folded_path(), &mut scope.variables.buffer)?;
         }
-        if let Some(addresses) = &self.addresses {
-            addresses.check(request.arrival.client)?;
+        self.check_path(url.folded_path())?;
+        if self.needs_tls.is_some() && !scope.request.arrival.https {
+            return Err(Denial::new(403, 4, "TLS is required").at(self.needs_tls).into());
         }
-        match self.needs_tls {
-            Some(span) if !request.arrival.https => {
-                Err(Denial { status: Some(403), span, cause: "403.4: TLS is required" })
-            }
-            _ => Ok(()),
-        }
+        Ok(decision.enter(self.client_certificate)?)
+    }
+
+    pub fn check_path(&self, folded: &[u8]) -> Result<(), Denial> {
+        self.filtering.check_path(folded)
+    }
+
+    /// `maxAllowedContentLength`, where a `<requestFiltering>` covers the level.
+    pub fn body_limit(&self) -> Option<u64> {
+        self.filtering.span.map(|_| self.filtering.max_content_length)
     }
 
     pub fn removes_server_header(&self) -> bool {
-        self.filtering.as_ref().is_some_and(|filtering| filtering.removes_server_header)
+        self.filtering.removes_server_header
     }
 }

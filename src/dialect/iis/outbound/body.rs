@@ -3,12 +3,10 @@
 use std::mem::{swap, take};
 
 use super::tags::Attributes;
-use super::{Stage, Work};
-use crate::dialect::iis::driver::Run;
+use super::{ResponseScope, Stage, Work, encoding};
 use crate::dialect::iis::variables::{NO_SUCH_CAPTURE, Var};
 use crate::engine::pattern::Groups;
 use crate::engine::{Captures, Conditions, Evaluator, Fault, Origin, Pattern, Span, Step, Template, Tracer};
-use crate::http::headers::members;
 use crate::http::{Response, assign, parse_digits, split_once, strip_prefix_ignoring_case};
 
 /// The most that one rule may add to a body.
@@ -78,10 +76,10 @@ fn is_whole_range(response: &Response) -> bool {
     ends.and_then(|(last, length)| Some(parse_digits(last)?.checked_add(1)? == parse_digits(length)?)) == Some(true)
 }
 
-impl<'a> Run<'a> {
+impl<'a> ResponseScope<'a> {
     /// Makes the head fit for a body that rules edit. Returns whether this response has such a body.
     pub(super) fn prepare_for_body<T: Tracer>(&mut self, evaluator: &mut Evaluator<T>) -> Result<bool, Fault> {
-        let (Some(response), weak_tag) = (&mut self.response, &mut self.state.spare) else { return Ok(false) };
+        let response = &mut *self.response;
         let content_type = response.headers.first(b"Content-Type").unwrap_or_default();
         let never_ends = strip_prefix_ignoring_case(content_type, b"text/event-stream").is_some();
         if never_ends || (response.status == 206 && !is_whole_range(response)) {
@@ -97,6 +95,7 @@ impl<'a> Run<'a> {
         }
         // The bytes are no longer the upstream's, so nobody may resume or verify a download by its word.
         if let Some(tag) = response.headers.first(b"ETag").filter(|tag| tag.starts_with(b"\"")) {
+            let weak_tag = &mut self.state.buffer;
             assign(weak_tag, b"W/");
             weak_tag.extend_from_slice(tag);
             response.headers.set(b"ETag", weak_tag);
@@ -105,29 +104,32 @@ impl<'a> Run<'a> {
         for name in ["Accept-Ranges", "Content-Range", "Content-MD5", "Digest", "Content-Digest", "Repr-Digest"] {
             response.headers.remove(name.as_bytes());
         }
-        if self.request.method() == b"HEAD" || response.status == 304 {
+        self.state.is_gzip = encoding::take_gzip(&mut response.headers);
+        if self.request.request.method() == b"HEAD" || response.status == 304 {
             response.headers.remove(b"Content-Length");
             return Ok(false);
         }
-        let is_encoded = |coding: &[u8]| !coding.eq_ignore_ascii_case(b"identity");
-        if !is_empty && response.headers.all(b"Content-Encoding").flat_map(members).any(is_encoded) {
-            return Err(Fault::new(
-                500,
-                "an outbound rule cannot read a compressed body; set HTTP_ACCEPT_ENCODING to \"\"",
-            ));
+        if !is_empty && encoding::codings(&response.headers).next().is_some() {
+            return Err(Fault::new(500, "an outbound rule cannot read a body in any encoding but gzip"));
         }
         Ok(!is_empty)
     }
 
     /// The second buffer is not kept: an idle connection should not hold a body's worth of memory.
     pub(super) fn edit_body<T: Tracer>(&mut self, evaluator: &mut Evaluator<T>) -> Result<(), Fault> {
-        let (level, mut pending) = (self.level, take(&mut self.state.pending));
-        let stage = |&(list, place): &(usize, usize)| -> &'a Stage { &level.outbound[list][place] };
-        let mut body = take(&mut self.reply().content);
+        let outbound = self.outbound;
+        let mut pending = take(&mut self.state.pending);
+        let stage = |&(list, place): &(usize, usize)| -> &'a Stage { &outbound.stages[list][place] };
+        let mut body = take(&mut self.response.content);
+        if self.state.is_gzip && !body.is_empty() {
+            body = encoding::gunzip(&body, self.response.max_content)?;
+        }
         let mut edited = Vec::with_capacity(body.len());
         // An answer that has no body, such as a redirect, gains none.
-        let has_body = !body.is_empty();
-        for run in pending.chunk_by(|a, b| is_tags_pair(stage(a), stage(b))).filter(|_| has_body) {
+        if body.is_empty() {
+            pending.clear();
+        }
+        for run in pending.chunk_by(|a, b| is_tags_pair(stage(a), stage(b))) {
             let editor = Editor::new(&body, &mut edited);
             let is_stopped = match &stage(&run[0]).work {
                 Work::Text(rule) => self.edit_text(rule, editor, evaluator).map_err(|fault| fault.at(rule.span))?,
@@ -138,7 +140,7 @@ impl<'a> Run<'a> {
                 break;
             }
         }
-        self.reply().content = body;
+        self.response.content = body;
         pending.clear();
         self.state.pending = pending;
         Ok(())
@@ -152,7 +154,8 @@ impl<'a> Run<'a> {
     ) -> Result<(), Fault> {
         for attribute in Attributes::new(editor.body) {
             editor.reach(attribute.value.start, evaluator)?;
-            let (mut is_loaded, mut is_changed) = (false, false);
+            let mut is_loaded = false;
+            let mut is_changed = false;
             for stage in stages.clone() {
                 let Work::Tags(filter, rules) = &stage.work else { continue };
                 if !filter.admits(&attribute) {
@@ -182,9 +185,12 @@ impl<'a> Run<'a> {
         mut editor: Editor,
         evaluator: &mut Evaluator<T>,
     ) -> Result<bool, Fault> {
-        let (body, mut repaired, mut groups) = (editor.body, Vec::new(), Groups::default());
+        let body = editor.body;
+        let mut repaired = Vec::new();
+        let mut groups = Groups::default();
         let haystack = rule.pattern.haystack(body, &mut repaired);
-        let (mut from, mut count) = (0, 0);
+        let mut from = 0;
+        let mut count = 0;
         while count < rule.occurrences && from <= body.len() {
             editor.reach(from, evaluator)?;
             if evaluator.find_in(&rule.pattern, haystack, from, &mut groups)? == rule.negated {

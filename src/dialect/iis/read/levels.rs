@@ -3,27 +3,25 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use super::schema::Shape;
 use super::sections::{Kind, Section};
-use super::xml::Element;
-use super::{BROKEN, File, Reader};
+use super::{BROKEN, Element, File, Reader, Shape};
 use crate::dialect::iis::collection::Collection;
 use crate::dialect::iis::functions::folded;
 use crate::dialect::iis::guards::{AddressEntry, AddressIndex};
 use crate::dialect::iis::outbound::{Stage, TagFilter};
+use crate::dialect::iis::rewrite::{RuleDrafts, Rules};
 use crate::dialect::iis::variables::Var;
-use crate::dialect::iis::{Header, Level, OwnRules, Prefix, Rules};
+use crate::dialect::iis::{Level, Prefix};
 use crate::engine::index::PrefixTrie;
 use crate::engine::{Fault, RuleList, Template};
-use crate::http::headers::is_token;
+
+const MISPLACED: Fault = Fault::new(500, "this folder's web.config has <authorization> outside <security>");
 
 pub struct Levels {
     pub levels: Vec<Level>,
     pub level_numbers: PrefixTrie<usize>,
     pub global_rules: Rules,
 }
-
-pub type RuleDrafts = Collection<(Element, Arc<Prefix>), OwnRules>;
 
 /// A level, with the collections that are compiled as a whole in the form in which deeper levels edit them.
 #[derive(Clone, Default)]
@@ -65,18 +63,33 @@ fn plans(files: &mut [File]) -> BTreeMap<Vec<Vec<u8>>, Plan> {
 
 impl Reader<'_, '_> {
     pub(super) fn levels(&mut self, mut files: Vec<File>) -> Levels {
-        let (mut ancestors, mut global_rules) = (Vec::<Draft>::new(), Rules::default());
+        let mut ancestors = Vec::<Draft>::new();
+        let mut global_rules = Rules::default();
         let mut finished = Vec::new();
         for Plan { segments, mut sections, file } in plans(&mut files).into_values() {
             let prefix = Arc::new(self.prefix(&segments));
             while ancestors.pop_if(|ancestor| !ancestor.prefix.covers(&prefix.key)).is_some() {}
             let mut draft = Draft { prefix, ..ancestors.last().cloned().unwrap_or_default() };
             sections.sort_by_key(|(file, section)| (section.kind, *file));
-            for (number, section) in sections {
-                self.maps = draft.level.maps.clone();
-                let read = |reader: &mut Reader| reader.section(&section, &mut draft, &mut global_rules);
-                if !self.contain(&files[number].folder, read) {
-                    files[number].fault = Some(BROKEN);
+            if let Some(file) = file {
+                draft.level.gap = draft.level.gap.or(files[file].gap);
+            }
+            if file.is_some() || draft.prefix.depth == 0 {
+                self.look_for_application(&mut draft);
+            }
+            let last_about_users = sections.iter().rposition(|(_, section)| section.kind.is_about_users());
+            for (place, (number, section)) in sections.iter().enumerate() {
+                self.maps = draft.level.rewrite.maps.clone();
+                let read = |reader: &mut Self| {
+                    let (_, gap) =
+                        reader.confine("path", |reader| reader.section(section, &mut draft, &mut global_rules));
+                    draft.level.gap = draft.level.gap.or(section.gap).or(gap);
+                    if last_about_users == Some(place) {
+                        reader.report_logins(&mut draft.level.guards.authorization);
+                    }
+                };
+                if !self.contain(&files[*number].folder, read) {
+                    files[*number].fault = Some(BROKEN);
                 }
             }
             finished.push((Arc::clone(&draft.prefix), draft.level.clone(), file));
@@ -85,7 +98,8 @@ impl Reader<'_, '_> {
 
         // A file may prove broken only at a level below its folder, so this comes last.
         let mut broken: Option<(Arc<Prefix>, _)> = None;
-        let (mut levels, mut keys) = (Vec::new(), Vec::new());
+        let mut levels = Vec::new();
+        let mut keys = Vec::new();
         for (prefix, level, file) in finished {
             let own = || {
                 let &File { fault, span, .. } = &files[file?];
@@ -93,9 +107,13 @@ impl Reader<'_, '_> {
             };
             broken = broken.filter(|(folder, _)| folder.covers(&prefix.key)).or_else(own);
             keys.push((prefix.key.clone(), levels.len()));
-            levels.push(Level { fault: broken.as_ref().map(|&(_, fault)| fault), ..level });
+            levels.push(Level { fault: broken.as_ref().map(|&(_, fault)| fault).or(level.fault), ..level });
         }
         Levels { levels, level_numbers: PrefixTrie::new(keys), global_rules }
+    }
+
+    pub fn is_server_level(&self, prefix: &Prefix) -> bool {
+        self.is_server && prefix.key.is_empty()
     }
 
     fn prefix(&self, segments: &[String]) -> Prefix {
@@ -107,42 +125,34 @@ impl Reader<'_, '_> {
     fn section(&mut self, Section { kind, element, .. }: &Section, draft: &mut Draft, global_rules: &mut Rules) {
         let Draft { prefix, level, rules, .. } = draft;
         match kind {
-            Kind::Maps => self.rewrite_maps(element, &mut level.maps),
+            Kind::Level => {}
+            Kind::MisplacedAuthorization => level.fault = Some(MISPLACED.at(element.span())),
+            Kind::Maps => self.rewrite_maps(element, &mut level.rewrite.maps),
             Kind::AllowedVariables => {
                 self.attributes(element, &[]);
                 let shape = Shape { identify: |_, name| name.replace('-', "_"), ..Shape::new("add", "name") };
-                self.edit(&mut level.allowed_variables, element, shape, |reader, entry| reader.leaf(entry, &["name"]));
+                self.edit(&mut level.rewrite.allowed_variables, element, shape, |reader, entry| {
+                    reader.leaf(entry, &["name"])
+                });
             }
             Kind::GlobalRules => self.rules(element, prefix, &mut RuleDrafts::default(), global_rules),
-            Kind::LooseRules | Kind::Rules => self.rules(element, prefix, rules, &mut level.rules),
+            Kind::LooseRules | Kind::Rules => self.rules(element, prefix, rules, &mut level.rewrite.rules),
             Kind::OutboundRules => self.outbound_rules(element, draft),
             Kind::HttpRedirect => self.http_redirect(element, draft),
-            Kind::HttpProtocol => self.http_protocol(element, level),
+            Kind::HttpProtocol => self.http_protocol(element, &mut level.outbound),
             Kind::Proxy => {
-                level.keeps_host = self.flag(element, "preserveHostHeader", level.keeps_host);
-                level.keeps_location =
-                    !self.flag(element, "reverseRewriteHostInResponseHeaders", !level.keeps_location);
+                level.rewrite.keeps_host = self.flag(element, "preserveHostHeader", level.rewrite.keeps_host);
+                level.outbound.keeps_location =
+                    !self.flag(element, "reverseRewriteHostInResponseHeaders", !level.outbound.keeps_location);
             }
             Kind::IpSecurity => self.ip_security(element, draft),
-            Kind::RequestFiltering => self.request_filtering(element, &mut level.guards),
+            Kind::RequestFiltering => self.request_filtering(element, self.is_server_level(prefix), &mut level.guards),
             Kind::Access => self.access(element, &mut level.guards),
-        }
-    }
-
-    fn http_protocol(&mut self, section: &Element, level: &mut Level) {
-        self.attributes(section, &["allowKeepAlive"]);
-        let lists = self.children(section, ["customHeaders", "redirectHeaders"]);
-        for (list, headers) in lists.iter().zip([&mut level.headers, &mut level.redirect_headers]) {
-            let Some(list) = list else { continue };
-            self.attributes(list, &[]);
-            self.edit(headers, list, Shape::new("add", "name"), |reader, entry| {
-                reader.leaf(entry, &["name", "value"]);
-                let [name, value] = ["name", "value"].map(|name| entry.get(name).unwrap_or_default().trim().to_owned());
-                if !is_token(name.as_bytes()) {
-                    reader.bad_value(entry, "name", "a header's name, with no space or colon");
-                }
-                Arc::new(Header { name, value })
-            });
+            Kind::DynamicIpSecurity => self.dynamic_ip_security(element),
+            Kind::Authorization => self.authorization(element, &mut level.guards.authorization),
+            Kind::AspNetAuthorization => self.asp_net_authorization(element, &mut level.guards.authorization),
+            Kind::AnonymousAuthentication => self.anonymous_authentication(element, &mut level.guards.authorization),
+            Kind::Content => self.content_section(element, prefix, &mut level.content),
         }
     }
 }

@@ -1,40 +1,59 @@
-//! Reads a web.config, a site's folder or applicationHost.config into levels.
+//! Reads a web.config, a site's folder, applicationHost.config or Azure's transform of it into levels.
+//!
+//! It goes in two steps. `sections` takes from each file the sections that matter, each with the URL prefix that it
+//! configures. `levels` then applies them, outer prefixes first, by calling each phase's own reader.
 
 mod files;
 mod levels;
-mod maps;
-mod outbound;
-mod redirect;
-mod rules;
 mod schema;
 mod sections;
-mod security;
 mod syntax;
-mod xml;
+mod transform;
 
 use std::collections::BTreeMap;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+pub use self::files::find_ignoring_case;
+pub use self::levels::Draft;
 use self::levels::Levels;
+pub use self::schema::Shape;
 use self::sections::Section;
+pub use self::syntax::{Context, PatternSyntax};
 use super::collection::Collection;
-use super::{RewriteMap, Server, Sites};
-use crate::engine::{Fault, Loader, Span};
+use super::content::SiteFiles;
+use super::rewrite::RewriteMap;
+use super::{Server, Sites};
+use crate::dialect::common::traps::Remedies;
+pub use crate::dialect::common::xml::Element;
+use crate::engine::index::ByteMap;
+use crate::engine::{Fault, Gap, Loader, Span};
 
-struct Reader<'a, 'o> {
-    loader: &'a mut Loader<'o>,
+pub const REMEDIES: Remedies = Remedies {
+    client_address: "set `enableProxyMode=\"true\"` on `<ipSecurity>`, and add a first rule that sets `REMOTE_ADDR` \
+                     from `{HTTP_X_FORWARDED_FOR}`",
+    scheme: "add a first rule that sets `HTTPS` to `on` when `{HTTP_X_FORWARDED_PROTO}` is `https`",
+};
+
+const BROKEN: Fault = Fault::new(500, "the web.config of this folder did not load");
+const CLOSED: Fault = Fault::new(403, "this folder could not be searched for a web.config");
+
+pub struct Reader<'a, 'o> {
+    pub loader: &'a mut Loader<'o>,
+    pub document_root: Option<PathBuf>,
     /// Whether the file is the server's own.
     is_server: bool,
-    has_document_root: bool,
     /// Those of the level being read.
     maps: Collection<Arc<RewriteMap>>,
     /// The variables that are not cache-safe: where each is first read, and whether `Vary` names it.
-    unsafe_variables: &'a mut BTreeMap<String, (Span, bool)>,
+    unsafe_variables: BTreeMap<String, (Span, bool)>,
+    /// For `SiteFiles::private`.
+    private_files: ByteMap<()>,
 }
 
 /// One web.config, or the server's file.
+#[derive(Default)]
 struct File {
     folder: Vec<String>,
     sections: Vec<Section>,
@@ -42,41 +61,60 @@ struct File {
     span: Option<Span>,
     /// What its folder answers instead, if anything.
     fault: Option<Fault>,
+    /// Set if the file as a whole is left to the old server.
+    gap: Gap,
 }
 
-const BROKEN: Fault = Fault::new(500, "the web.config of this folder did not load");
-const CLOSED: Fault = Fault::new(403, "this folder could not be searched for a web.config");
-
 pub fn load(path: &Path, loader: &mut Loader) -> Option<Server> {
-    let is_site = path.is_dir();
-    let document_root = loader.document_root().or_else(|| path.canonicalize().ok().filter(|_| is_site));
+    let layout = transform::Layout::of(path, loader);
+    let document_root = loader.document_root().or_else(|| layout.site.as_ref()?.canonicalize().ok());
+    let deployment = loader.options.deployment;
+    if document_root.is_none() && deployment.serves_files() && loader.options.document_root.is_none() {
+        loader
+            .error(None, "`--upstream files` needs the site's files")
+            .help("give `--rules` the site's folder, or pass `--document-root DIR`");
+    }
     let mut reader = Reader {
         loader,
+        document_root,
         is_server: false,
-        has_document_root: document_root.is_some(),
         maps: Collection::default(),
-        unsafe_variables: &mut BTreeMap::new(),
+        unsafe_variables: BTreeMap::new(),
+        private_files: ByteMap::default(),
     };
-    let (files, sites) = if is_site { (reader.site(path), Sites::default()) } else { reader.single_file(path)? };
+
+    let mut files = Vec::new();
+    let mut sites = Sites::default();
+    if let Some(transform) = &layout.transform {
+        files.push(reader.transform(transform)?);
+    }
+    match &layout.site {
+        Some(folder) => files.extend(reader.site(folder)),
+        None if layout.transform.is_some() => {}
+        None => files.push(reader.single_file(path, &mut sites)?),
+    }
     let Levels { levels, level_numbers, global_rules } = reader.levels(files);
     reader.note_cache_safety();
-    let document_root = document_root.map_or(Vec::new(), |root| root.as_os_str().as_bytes().to_vec());
-    Some(Server { levels, level_numbers, sites, global_rules, limits_variables: reader.is_server, document_root })
+
+    let root = reader.document_root.map_or(Vec::new(), |root| root.as_os_str().as_bytes().to_vec());
+    let files = SiteFiles { root, private: reader.private_files };
+    Some(Server { levels, level_numbers, sites, global_rules, limits_variables: reader.is_server, files, deployment })
 }
 
 impl Reader<'_, '_> {
-    fn single_file(&mut self, path: &Path) -> Option<(Vec<File>, Sites)> {
+    fn single_file(&mut self, path: &Path, sites: &mut Sites) -> Option<File> {
         let name = path.file_name().unwrap_or_default();
         let path = match (path.parent(), name.to_str()) {
-            (Some(folder), Some(name)) if !path.exists() => files::find_ignoring_case(folder, name),
+            (Some(folder), Some(name)) if !path.exists() => find_ignoring_case(folder, name),
             _ => path.to_owned(),
         };
         let root = self.open(&path, None)?;
         self.is_server = name.eq_ignore_ascii_case("applicationHost.config")
             || root.children_named("system.applicationHost").next().is_some();
-        let file =
-            File { folder: Vec::new(), sections: self.sections(&root, &[]), span: Some(root.span()), fault: None };
-        Some((vec![file], if self.is_server { sections::sites(&root) } else { Sites::default() }))
+        if self.is_server {
+            *sites = sections::sites(&root);
+        }
+        Some(File { sections: self.sections(&root, &[]), span: Some(root.span()), ..File::default() })
     }
 
     fn site(&mut self, root: &Path) -> Vec<File> {
@@ -84,37 +122,44 @@ impl Reader<'_, '_> {
         if found.is_empty() {
             self.loader.warn("no-web-config", None, format!("there is no web.config in or below {}", root.display()));
         }
-        let read = |(folder, path): (Vec<String>, Option<PathBuf>)| {
-            let Some(path) = path else {
-                return File { folder, sections: Vec::new(), span: None, fault: Some(CLOSED) };
-            };
-            let (mut sections, mut span) = (Vec::new(), None);
-            let is_whole = self.contain(&folder, |reader| {
+        found.into_iter().map(|(folder, path)| self.web_config(folder, path)).collect()
+    }
+
+    /// There is no path if the folder could not be searched.
+    fn web_config(&mut self, folder: Vec<String>, path: Option<PathBuf>) -> File {
+        let Some(path) = path else { return File { folder, fault: Some(CLOSED), ..File::default() } };
+        let mut file = File::default();
+        let is_whole = self.contain(&folder, |reader| {
+            (_, file.gap) = reader.confine("folder", |reader| {
                 if let Some(root) = reader.open(&path, None) {
-                    (sections, span) = (reader.sections(&root, &folder), Some(root.span()));
+                    file.sections = reader.sections(&root, &folder);
+                    file.span = Some(root.span());
                 }
             });
-            let span = span.or_else(|| self.loader.report.diagnostics.last()?.span);
-            File { folder, sections, span, fault: (!is_whole).then_some(BROKEN) }
-        };
-        found.into_iter().map(read).collect()
+        });
+        if !is_whole {
+            file.fault = Some(BROKEN);
+            file.span = file.span.or_else(|| self.loader.report.diagnostics.last()?.span);
+        }
+        File { folder, ..file }
     }
 
     /// Reads part of the file in `folder`. Returns false if that is a nested file and it is broken.
-    fn contain(&mut self, folder: &[String], read: impl FnOnce(&mut Reader)) -> bool {
-        if folder.is_empty() {
-            read(self);
-            return true;
-        }
-        let Self { ref mut loader, is_server, has_document_root, ref maps, ref mut unsafe_variables } = *self;
-        let read = |loader: &mut Loader| {
-            read(&mut Reader { loader, is_server, has_document_root, maps: maps.clone(), unsafe_variables });
-        };
-        loader.contain(read).is_some()
+    fn contain(&mut self, folder: &[String], read: impl FnOnce(&mut Self)) -> bool {
+        let before = self.loader.report.diagnostics.len();
+        read(self);
+        folder.is_empty() || !self.loader.contain_since(before)
+    }
+
+    /// As `Loader::confine`.
+    pub fn confine<T>(&mut self, scope: &'static str, read: impl FnOnce(&mut Self) -> T) -> (T, Gap) {
+        let open = self.loader.open_scope();
+        let value = read(self);
+        (value, self.loader.close_scope(open, scope))
     }
 
     /// Warns of a form that Microsoft's reference prints and IIS refuses.
-    fn lenient(&mut self, span: Span, form: &str, help: &str) {
+    pub fn lenient(&mut self, span: Span, form: &str, help: &str) {
         self.loader.warn("refused-by-iis", span, format!("{form} works here, but IIS refuses it")).help(help);
     }
 

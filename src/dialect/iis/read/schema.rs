@@ -2,8 +2,7 @@
 
 use foldhash::HashMap;
 
-use super::Reader;
-use super::xml::Element;
+use super::{Element, Reader};
 use crate::dialect::iis::collection::{Collection, Entry};
 use crate::dialect::iis::functions::folded;
 use crate::engine::Span;
@@ -140,7 +139,8 @@ impl Reader<'_, '_> {
         shape: Shape,
         mut read: impl FnMut(&mut Self, &Element) -> T,
     ) {
-        let (mut added, mut spans) = (Vec::<Entry<T>>::new(), HashMap::<Box<[u8]>, Span>::default());
+        let mut added = Vec::<Entry<T>>::new();
+        let mut spans = HashMap::<Box<[u8]>, Span>::default();
         for child in children {
             if child.name() == "clear" {
                 (*collection, added, spans) = Default::default();

@@ -1,7 +1,6 @@
 //! Patterns in their three syntaxes, templates, and conditions.
 
-use super::Reader;
-use super::xml::Element;
+use super::{Element, REMEDIES, Reader};
 use crate::dialect::common::template::split_outside_braces;
 use crate::dialect::iis::functions::{FUNCTIONS, folded};
 use crate::dialect::iis::variables::{MapName, Named, Source, Var};
@@ -106,9 +105,10 @@ impl Reader<'_, '_> {
         let map: Box<[u8]> = folded(name).into();
         if self.maps.get(&map).is_none() {
             let maps: Vec<_> = self.maps.iter().map(|map| String::from_utf8_lossy(&map.key)).collect();
-            self.loader
-                .error(span, format!("`{name}` is neither a function nor a rewrite map"))
-                .help("a .NET provider cannot run here; put its data in a `<rewriteMap>` of that name")
+            let error = self.loader.error(span, format!("`{name}` is neither a function nor a rewrite map"));
+            error.feature = Some("providers".into());
+            error
+                .help("a .NET provider cannot run here; put its data in a `<rewriteMap>` of that name, or pass `--fallback URL`")
                 .suggest(name, FUNCTIONS.iter().map(|function| function.0).chain(maps.iter().map(|map| &**map)));
             return None;
         }
@@ -125,6 +125,11 @@ impl Reader<'_, '_> {
     }
 
     pub fn note_reading(&mut self, variable: &Named, span: Span) {
+        match &variable.source {
+            Source::Fact(fact) => REMEDIES.rule_tests(fact, span, self.loader),
+            Source::PortIsSecure | Source::CacheUrl => REMEDIES.rule_tests_scheme(span, self.loader),
+            _ => {}
+        }
         if !variable.is_cache_safe() {
             let is_in_vary = matches!(variable.source, Source::Header(_));
             self.unsafe_variables.entry(variable.name()).or_insert((span, is_in_vary));
@@ -156,7 +161,8 @@ impl Reader<'_, '_> {
             self.lenient(entry.span_of("type"), "`type` on a condition", "write `matchType`");
         }
         let types = [("Pattern", None), ("IsFile", Some(Kind::File)), ("IsDirectory", Some(Kind::Folder))];
-        let (span, negated) = (entry.span(), self.flag(entry, "negate", false));
+        let span = entry.span();
+        let negated = self.flag(entry, "negate", false);
         let mut input = self.template(entry, "input", context);
         let Some(kind) = self.choice(entry, type_name, &types).flatten() else {
             let test = Test::Matches(self.pattern(entry, "pattern", context.syntax)?);
@@ -166,7 +172,10 @@ impl Reader<'_, '_> {
         if let Some(place) = context.bars_file_tests {
             let written = entry.get(type_name).unwrap_or_default();
             self.loader.error(entry.span_of(type_name), format!("{written} cannot be used in {place}"));
-        } else if !self.has_document_root {
+        } else if self.document_root.is_none() && self.loader.options.deployment.is_in_front() {
+            let message = "there is no copy of the site's files to look in; pass `--document-root DIR`";
+            self.loader.fall_back("file tests", span, "rule", message);
+        } else if self.document_root.is_none() {
             self.loader.warn("no-document-root", span, "there is no document root, so this never finds a file").help(
                 "pass `--document-root DIR` with a copy of the site's files, or give `--rules` the site's folder",
             );

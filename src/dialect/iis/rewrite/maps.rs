@@ -4,11 +4,9 @@ use std::sync::Arc;
 
 use foldhash::{HashMap, HashSet};
 
-use super::Reader;
-use super::schema::Shape;
-use super::xml::Element;
-use crate::dialect::iis::RewriteMap;
+use super::RewriteMap;
 use crate::dialect::iis::collection::Collection;
+use crate::dialect::iis::read::{Element, Reader, Shape};
 use crate::engine::{Map, Table};
 
 impl Reader<'_, '_> {
@@ -25,7 +23,8 @@ impl Reader<'_, '_> {
 
     /// Nothing is kept for each entry but its place in the table, as there may be a million.
     fn table(&mut self, map: &Element) -> Table {
-        let (mut first_kept, mut removed_at) = (0, HashMap::default());
+        let mut first_kept = 0;
+        let mut removed_at = HashMap::default();
         for (place, child) in map.children().enumerate() {
             match child.name() {
                 "add" => {}
@@ -40,7 +39,8 @@ impl Reader<'_, '_> {
         };
         let entries = || map.children().enumerate().skip(first_kept).filter(is_kept).map(|(_, entry)| entry);
 
-        let (mut table, mut repeated) = (Table::ignoring_case(self.flag(map, "ignoreCase", true)), HashSet::default());
+        let mut table = Table::ignoring_case(self.flag(map, "ignoreCase", true));
+        let mut repeated = HashSet::default();
         for entry in entries() {
             self.leaf(&entry, &["key", "value"]);
             let Some(key) = entry.get("key").or_else(|| self.required(&entry, "key").map(Into::into)) else { continue };
@@ -49,8 +49,11 @@ impl Reader<'_, '_> {
             }
         }
         // Keys that differ only in case are allowed, and the first of them wins.
+        if repeated.is_empty() {
+            return table;
+        }
         let mut seen = HashSet::default();
-        for entry in entries().take_while(|_| !repeated.is_empty()) {
+        for entry in entries() {
             if let Some(key) = entry.get("key").and_then(|key| repeated.get(&*key)).filter(|&key| !seen.insert(key)) {
                 self.loader.error(entry.span_of("key"), format!("the key \"{key}\" is there twice")).help("delete one");
             }

@@ -2,17 +2,20 @@
 
 use std::sync::Arc;
 
-use super::Reader;
-use super::levels::RuleDrafts;
-use super::schema::Shape;
-use super::syntax::Context;
-use super::xml::Element;
+use super::{Action, ActionKind, CustomResponse, OwnRules, Rules, Setting, Target};
+use crate::dialect::common::traps::{is_front_controller, warn_of_front_controller};
 use crate::dialect::common::upstream::warn_if_client_chooses_host;
+use crate::dialect::iis::Prefix;
+use crate::dialect::iis::collection::Collection;
+use crate::dialect::iis::read::{Context, Element, Reader, Shape};
 use crate::dialect::iis::variables::{MapName, Named, Source, Var};
-use crate::dialect::iis::{Action, ActionKind, CustomResponse, OwnRules, Prefix, Rules, Setting, Target};
+use crate::engine::files::Kind;
 use crate::engine::outline::Facet;
-use crate::engine::{Flow, Match, Part, Rule, RuleList, Then};
+use crate::engine::{Condition, Conditions, Flow, Match, Part, Rule, RuleList, Test, Then};
 use crate::http::headers::is_token;
+
+/// The rules of a level as they are written, in the form in which deeper levels edit them.
+pub type RuleDrafts = Collection<(Element, Arc<Prefix>), OwnRules>;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Type {
@@ -44,7 +47,7 @@ impl Reader<'_, '_> {
         let is_global = section.name() == "globalRules";
         rules.lists = drafts.compile(|entries| {
             let elements = entries.iter().map(|entry| &entry.value.0);
-            let list = elements.filter_map(|rule| self.within(rule, |reader| reader.rule(rule, is_global))).collect();
+            let list = elements.filter_map(|rule| self.confined_rule(rule, is_global)).collect();
             let own = OwnRules { prefix: Arc::clone(&entries[0].value.1), list: RuleList::new(list, self.loader) };
             self.loader.outline(|all| all.place_last_in(own.prefix.path.as_bytes(), Facet::PathInFolder));
             own
@@ -55,10 +58,37 @@ impl Reader<'_, '_> {
         Flow { chained: false, then: if self.flag(rule, "stopProcessing", false) { Then::Stop } else { Then::Next } }
     }
 
+    /// Of a rule that does not load, the pattern still says which requests it might have taken.
+    fn confined_rule(&mut self, element: &Element, is_global: bool) -> Option<Rule<Var, Action>> {
+        let (rule, gap) =
+            self.confine("rule", |reader| reader.within(element, |reader| reader.rule(element, is_global)));
+        if gap.is_none() {
+            return rule.inspect(|rule| self.warn_if_front_controller(rule));
+        }
+        Some(Rule {
+            span: element.span(),
+            matcher: rule.and_then(|rule| rule.matcher),
+            conditions: Conditions::default(),
+            flow: Flow::default(),
+            action: Action { settings: Box::default(), kind: ActionKind::Unsupported(gap) },
+        })
+    }
+
+    fn warn_if_front_controller(&mut self, rule: &Rule<Var, Action>) {
+        let ActionKind::Rewrite(target) = &rule.action.kind else { return };
+        let is_no_file =
+            |condition: &Condition<Var>| condition.negated && matches!(condition.test, Test::Own(Kind::File));
+        let is_one_script = target.url.as_constant().is_some_and(|url| is_front_controller(url, false));
+        if is_one_script && rule.conditions.list.iter().any(is_no_file) {
+            warn_of_front_controller(rule.span, self.loader);
+        }
+    }
+
     fn rule(&mut self, rule: &Element, is_global: bool) -> Option<Rule<Var, Action>> {
         self.attributes(rule, &["name", "enabled", "stopProcessing", "patternSyntax", "responseCacheDirective"]);
         self.choice(rule, "responseCacheDirective", &CACHE_DIRECTIVES);
-        let (flow, syntax) = (self.flow(rule), self.pattern_syntax(rule));
+        let flow = self.flow(rule);
+        let syntax = self.pattern_syntax(rule);
         let [matcher, conditions, settings, action] =
             self.children(rule, ["match", "conditions", "serverVariables", "action"]);
         if !self.flag(rule, "enabled", true) {
@@ -93,7 +123,8 @@ impl Reader<'_, '_> {
         let entries = self.list(list, "set");
         let read = |entry: &Element| {
             self.leaf(entry, &["name", "value", "replace"]);
-            let (value, replace) = (self.template(entry, "value", context), self.flag(entry, "replace", true));
+            let value = self.template(entry, "value", context);
+            let replace = self.flag(entry, "replace", true);
             Some(Setting { variable: self.settable(entry, "name")?, value, replace })
         };
         entries.iter().filter_map(read).collect()
@@ -150,7 +181,8 @@ impl Reader<'_, '_> {
             }
             self.template(action, if is_other { other_name } else { name }, context)
         };
-        let (reason, description) = (text("statusReason", "statusLine"), text("statusDescription", "responseLine"));
+        let reason = text("statusReason", "statusLine");
+        let description = text("statusDescription", "responseLine");
         CustomResponse {
             status: status as u16,
             substatus: self.number(action, "subStatusCode", 0),
@@ -162,12 +194,13 @@ impl Reader<'_, '_> {
 
 /// Whether it may bring the client's text into a host name. Variables that start with `/` end the name instead.
 fn is_from_client(part: &Part<Var>) -> bool {
-    use Source::*;
     match part {
         Part::Group(_) => true,
-        Part::Variable(Var::Named(named)) => {
-            matches!(named.source, Host | ServerName | ServerPort | Header(_) | Query | RemoteAddress | RemotePort)
-        }
+        Part::Variable(Var::Named(named)) => match &named.source {
+            Source::Fact(fact) => fact.is_from_client(),
+            Source::Host | Source::Header(_) | Source::Query | Source::AllHeaders | Source::RawHeaders => true,
+            _ => false,
+        },
         Part::Lookup { map: MapName::Function(_), key, .. } => key.parts().iter().any(is_from_client),
         _ => false,
     }

@@ -30,6 +30,7 @@ impl Stretch {
     }
 }
 
+#[derive(Clone, Copy)]
 struct Node {
     name: Stretch,
     tag_end: u32,
@@ -49,6 +50,14 @@ struct Document {
 pub struct Element {
     document: Arc<Document>,
     number: usize,
+}
+
+/// What `Element::select` does with an element. The flags say which of its attributes stay.
+pub enum Selection {
+    Kept(Vec<bool>),
+    /// Kept only if something inside it is.
+    IfNotEmpty(Vec<bool>),
+    Dropped,
 }
 
 struct Malformed {
@@ -78,7 +87,8 @@ pub fn parse(source: Arc<Source>, loader: &mut Loader) -> Option<Element> {
 
 impl Document {
     fn read(&mut self, text: &str) -> Result<(), Malformed> {
-        let (mut reader, mut open) = (quick_xml::Reader::from_str(text), Vec::new());
+        let mut reader = quick_xml::Reader::from_str(text);
+        let mut open = Vec::new();
         loop {
             let start = reader.buffer_position() as usize;
             let event = reader.read_event();
@@ -109,7 +119,8 @@ impl Document {
     }
 
     fn add(&mut self, tag: &BytesStart, text: &str, tag_end: usize) -> Result<usize, Malformed> {
-        let (number, name) = (self.nodes.len(), Stretch::of(tag.name().0, text));
+        let number = self.nodes.len();
+        let name = Stretch::of(tag.name().0, text);
         let first_attribute = self.attributes.len() as u32;
         self.nodes.push(Node { name, tag_end: tag_end as u32, first_attribute, after: number as u32 + 1 });
         for attribute in tag.attributes() {
@@ -172,6 +183,74 @@ impl Element {
         let inside = |number: usize| (number < self.node().after as usize).then_some(number);
         std::iter::successors(inside(self.number + 1), move |&last| inside(self.document.nodes[last].after as usize))
             .map(|number| Self { document: Arc::clone(&self.document), number })
+    }
+
+    /// Itself and all inside it, in document order.
+    pub fn descendants(&self) -> impl Iterator<Item = Self> {
+        (self.number..self.node().after as usize).map(|number| Self { document: Arc::clone(&self.document), number })
+    }
+
+    pub fn contains(&self, other: &Self) -> bool {
+        (self.number..self.node().after as usize).contains(&other.number)
+    }
+
+    /// A copy with only some of what is inside it. `choose` sees elements in document order, but none inside a dropped one.
+    pub fn select(&self, mut choose: impl FnMut(&Self) -> Selection) -> Self {
+        let source = Arc::clone(&self.document.source);
+        let mut copy = Document { source, nodes: Vec::new(), attributes: Vec::new() };
+        // For each open element: where it ends in the original, its number in the copy, and whether it stays if empty.
+        let mut open: Vec<(usize, usize, bool)> = Vec::new();
+        let mut number = self.number;
+        loop {
+            while let Some((_, copied, stays)) = open.pop_if(|(end, ..)| *end <= number) {
+                copy.nodes[copied].after = copy.nodes.len() as u32;
+                if !stays && copied + 1 == copy.nodes.len() {
+                    copy.attributes.truncate(copy.nodes[copied].first_attribute as usize);
+                    copy.nodes.pop();
+                }
+            }
+            if number == self.node().after as usize {
+                return Self { document: Arc::new(copy), number: 0 };
+            }
+            let element = Self { document: Arc::clone(&self.document), number };
+            let node = *element.node();
+            let is_root = open.is_empty();
+            let (kept_attributes, stays) = match choose(&element) {
+                Selection::Kept(flags) => (flags, true),
+                Selection::IfNotEmpty(flags) => (flags, is_root),
+                Selection::Dropped if is_root => (Vec::new(), true),
+                Selection::Dropped => {
+                    number = node.after as usize;
+                    continue;
+                }
+            };
+            open.push((node.after as usize, copy.nodes.len(), stays));
+            copy.nodes.push(Node { first_attribute: copy.attributes.len() as u32, ..node });
+            let attributes = self.document.attributes[node.first_attribute as usize..].iter().zip(kept_attributes);
+            copy.attributes.extend(attributes.filter_map(|(attribute, is_kept)| is_kept.then_some(*attribute)));
+            number += 1;
+        }
+    }
+
+    /// The text that it starts with, without comments and the blanks around it.
+    pub fn content(&self) -> String {
+        let after_tag = &self.source().text()[self.node().tag_end as usize..];
+        let mut content = String::new();
+        if self.source().text()[..self.node().tag_end as usize].ends_with("/>") {
+            return content;
+        }
+        let mut reader = quick_xml::Reader::from_str(after_tag);
+        loop {
+            let start = reader.buffer_position() as usize;
+            let event = reader.read_event();
+            let raw = after_tag.get(start..reader.buffer_position() as usize).unwrap_or_default();
+            match event {
+                Ok(Event::Text(_) | Event::GeneralRef(_)) => content += &unescape(raw).unwrap_or_default(),
+                Ok(Event::CData(_)) => content += raw.trim_start_matches("<![CDATA[").trim_end_matches("]]>"),
+                Ok(Event::Comment(_)) => {}
+                _ => return content.trim().into(),
+            }
+        }
     }
 
     pub fn children_named(&self, name: &str) -> impl Iterator<Item = Self> {

@@ -2,11 +2,7 @@
 
 use std::sync::Arc;
 
-use super::Reader;
-use super::levels::Draft;
-use super::schema::Shape;
-use super::syntax::PatternSyntax;
-use super::xml::Element;
+use crate::dialect::iis::read::{Draft, Element, PatternSyntax, Reader, Shape};
 use crate::dialect::iis::variables::Var;
 use crate::engine::{Conditions, Flow, Group, Match, Part, Rule, RuleList, Template};
 
@@ -24,7 +20,9 @@ impl Reader<'_, '_> {
         if let Some(text) = section.get("destination") {
             redirect.destination = (!text.is_empty()).then(|| Arc::new((section.span(), destination(&text, 0))));
         }
-        self.loader.report.rules.extend(redirect.destination.as_ref().filter(|_| redirect.is_enabled).map(|it| it.0));
+        if redirect.is_enabled {
+            self.loader.report.rules.extend(redirect.destination.as_ref().map(|it| it.0));
+        }
         self.edit(wildcards, section, Shape::new("add", "wildcard"), |_, entry| entry.clone());
         redirect.wildcards = wildcards.compile(|entries| {
             let rules = entries.iter().filter_map(|entry| self.wildcard(&entry.value)).collect();
@@ -47,7 +45,8 @@ impl Reader<'_, '_> {
 
 /// A number with no star of its own gives nothing.
 fn destination(text: &str, stars: usize) -> Template<Var> {
-    let (mut template, mut rest) = (Template::default(), text.as_bytes());
+    let mut template = Template::default();
+    let mut rest = text.as_bytes();
     while !rest.is_empty() {
         let (part, length) = match rest {
             [b'$', b'S', ..] => (Part::Variable(Var::Rest), 2),

@@ -5,70 +5,22 @@ use std::sync::Arc;
 
 use ipnet::IpNet;
 
-use super::Reader;
-use super::levels::Draft;
-use super::schema::Shape;
-use super::xml::Element;
+use super::Guards;
+use super::addresses::{AddressEntry, AddressIndex, IpSecurity};
+use super::filtering::{Filtering, FilteringRule, Listed, Sequences};
 use crate::dialect::iis::collection::Collection;
-use crate::dialect::iis::guards::{
-    AddressEntry, AddressIndex, Filtering, FilteringRule, Guards, IpSecurity, Listed, Sequences,
-};
+use crate::dialect::iis::read::{Draft, Element, REMEDIES, Reader, Shape};
+use crate::engine::Gap;
 
 const DENY_ACTIONS: [(&str, Option<u16>); 4] =
     [("Forbidden", Some(403)), ("Unauthorized", Some(401)), ("NotFound", Some(404)), ("AbortRequest", None)];
 /// Microsoft's reference writes them both with the dot and without.
 const EXTENSIONS: Shape =
     Shape { identify: |_, name| format!(".{}", name.trim_start_matches('.')), ..Shape::new("add", "fileExtension") };
-const NO_LOGINS: &str = "rerail does not log users in";
-
-fn is_everyone(entry: &Element) -> bool {
-    let has = |name| entry.get(name).is_some_and(|value| !value.is_empty());
-    entry.get("users").is_some_and(|users| users.split(',').any(|user| user.trim() == "*")) && !has("verbs")
-}
 
 impl Reader<'_, '_> {
-    /// IIS starts by allowing everyone, so taking that away denies as surely as a `Deny` does.
-    pub fn authorization(&mut self, section: Element) {
-        let Some(section) = self.resolve(section) else { return };
-        let (mut denial, mut withdrawal) = (None, None);
-        for entry in section.children() {
-            let allows = entry.get("accessType").is_some_and(|it| it.trim().eq_ignore_ascii_case("Allow"));
-            match entry.name() {
-                "clear" => (denial, withdrawal) = (None, Some(entry.span())),
-                "remove" if is_everyone(&entry) => withdrawal = Some(entry.span()),
-                "remove" => {}
-                "add" if allows && is_everyone(&entry) => withdrawal = None,
-                "add" if allows => {}
-                _ => denial = denial.or(Some(entry.span())),
-            }
-        }
-        denial.or(withdrawal).into_iter().for_each(|span| self.loader.unsupported("authorization", span, NO_LOGINS));
-    }
-
-    /// The first entry that fits a user decides, so nothing after an `<allow users="*"/>` counts.
-    pub fn asp_net_authorization(&mut self, section: Element) {
-        let Some(section) = self.resolve(section) else { return };
-        let mut entries = section.children().take_while(|entry| !(entry.name() == "allow" && is_everyone(entry)));
-        if let Some(entry) = entries.find(|entry| entry.name() == "deny") {
-            self.loader.unsupported("authorization", entry.span(), NO_LOGINS);
-        }
-    }
-
-    pub fn authentication(&mut self, group: &Element) {
-        for section in group.children_named("anonymousAuthentication") {
-            if let Some(section) = self.resolve(section).filter(|section| !self.flag(section, "enabled", true)) {
-                self.loader.unsupported(
-                    "anonymousAuthentication",
-                    section.span(),
-                    "it is off, and rerail does not log users in",
-                );
-            }
-        }
-    }
-
-    pub fn dynamic_ip_security(&mut self, section: Element) {
-        let Some(section) = self.resolve(section) else { return };
-        let is_enforced = !self.flag(&section, "enableLoggingOnlyMode", false);
+    pub fn dynamic_ip_security(&mut self, section: &Element) {
+        let is_enforced = !self.flag(section, "enableLoggingOnlyMode", false);
         for limit in section.children() {
             if self.flag(&limit, "enabled", false) && is_enforced {
                 self.loader.unsupported("dynamicIpSecurity", limit.span(), "rerail does not limit request rates");
@@ -80,26 +32,30 @@ impl Reader<'_, '_> {
         self.leaf(section, &["sslFlags"]);
         let Some(flags) = section.get("sslFlags") else { return };
         guards.needs_tls = None;
+        guards.client_certificate = Gap::None;
         for flag in flags.split(',').map(|flag| flag.trim().to_ascii_lowercase()) {
             match flag.as_str() {
                 "" | "none" | "sslnegotiatecert" | "sslmapcert" => {}
                 "ssl" | "ssl128" => guards.needs_tls = Some(section.span()),
                 "sslrequirecert" => {
-                    self.loader.unsupported(
-                        "SslRequireCert",
-                        section.span(),
-                        "rerail does not ask for client certificates",
-                    );
+                    let why = "rerail does not ask for client certificates";
+                    (_, guards.client_certificate) =
+                        self.loader.confine("path", |loader| loader.unsupported("SslRequireCert", section.span(), why));
                 }
                 _ => self.bad_value(section, "sslFlags", "None, Ssl, Ssl128, SslNegotiateCert, SslRequireCert"),
             }
         }
-        self.loader.report.rules.extend(guards.needs_tls);
+        if let Some(span) = guards.needs_tls {
+            self.loader.report.rules.push(span);
+            REMEDIES.rule_tests_scheme(span, self.loader);
+        }
     }
 
     pub fn ip_security(&mut self, section: &Element, Draft { level, addresses, .. }: &mut Draft) {
         self.attributes(section, &["allowUnlisted", "denyAction", "enableProxyMode", "enableReverseDns"]);
-        self.flag(section, "enableProxyMode", false);
+        if !self.flag(section, "enableProxyMode", false) {
+            REMEDIES.rule_reads_client_address(section.span(), self.loader);
+        }
         self.flag(section, "enableReverseDns", false);
         let names_domain = |entry: &Element| entry.get("domainName").is_some_and(|name| !name.is_empty());
         for entry in section.children_named("add").filter(names_domain) {
@@ -108,8 +64,9 @@ impl Reader<'_, '_> {
         let identify = |entry: &Element, address: &str| {
             format!("{address} {}", entry.get("subnetMask").as_deref().unwrap_or("255.255.255.255"))
         };
-        let (shape, entries) = (Shape::new("add", "ipAddress"), section.children().filter(|it| !names_domain(it)));
-        self.edit_with(addresses, section, entries, Shape { identify, ..shape }, Self::address);
+        let shape = Shape { identify, ..Shape::new("add", "ipAddress") };
+        let entries = section.children().filter(|it| !names_domain(it));
+        self.edit_with(addresses, section, entries, shape, Self::address);
 
         let inherited = level.guards.addresses.as_deref();
         let allows_unlisted = self.flag(section, "allowUnlisted", inherited.is_none_or(|it| it.allows_unlisted));
@@ -140,15 +97,15 @@ impl Reader<'_, '_> {
         Some(AddressEntry { span: entry.span(), network, mask, is_allowed })
     }
 
-    pub fn request_filtering(&mut self, section: &Element, guards: &mut Guards) {
+    pub fn request_filtering(&mut self, section: &Element, is_server_level: bool, guards: &mut Guards) {
         self.attributes(
             section,
             &["allowDoubleEscaping", "allowHighBitCharacters", "unescapeQueryString", "removeServerHeader"],
         );
-        let inherited = guards.filtering.as_deref().cloned();
-        let mut own = inherited.unwrap_or_else(|| Filtering::new(section.span(), !self.is_server));
-        own.span = section.span();
-        self.loader.report.rules.push(own.span);
+        // IIS's lists of hidden names are not built in: they are this very section of the server's file.
+        let mut own = if is_server_level { Filtering::hiding("", "") } else { Filtering::clone(&guards.filtering) };
+        own.span = Some(section.span());
+        self.loader.report.rules.push(section.span());
         own.allows_double_escaping = self.flag(section, "allowDoubleEscaping", own.allows_double_escaping);
         own.allows_high_bit = self.flag(section, "allowHighBitCharacters", own.allows_high_bit);
         own.unescapes_query = self.flag(section, "unescapeQueryString", own.unescapes_query);
@@ -167,7 +124,7 @@ impl Reader<'_, '_> {
         for list in self.children(section, known).iter().flatten() {
             self.filtering_list(list, &mut own);
         }
-        guards.filtering = Some(Arc::new(own));
+        guards.filtering = Arc::new(own);
     }
 
     fn filtering_list(&mut self, list: &Element, own: &mut Filtering) {

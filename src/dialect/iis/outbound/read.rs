@@ -1,17 +1,15 @@
-//! `<outboundRules>`.
+//! `<outboundRules>` and `<httpProtocol>`.
 
 use std::sync::Arc;
 
-use super::Reader;
-use super::levels::Draft;
-use super::schema::Shape;
-use super::syntax::{Context, PatternSyntax};
-use super::xml::Element;
+use super::body::{Piece, TextRule};
+use super::{Header, Outbound, Replacement, Stage, TagFilter, Work};
 use crate::dialect::iis::collection::Collection;
 use crate::dialect::iis::functions::folded;
-use crate::dialect::iis::outbound::{Piece, Replacement, Stage, TagFilter, TextRule, Work};
+use crate::dialect::iis::read::{Context, Draft, Element, PatternSyntax, Reader, Shape};
 use crate::dialect::iis::variables::{Named, Var};
 use crate::engine::{Conditions, Group, Match, Part, Rule, RuleList, Template, Then};
+use crate::http::headers::is_token;
 
 #[derive(PartialEq, Eq)]
 enum Scope {
@@ -37,12 +35,29 @@ fn context(syntax: PatternSyntax) -> Context {
 }
 
 impl Reader<'_, '_> {
+    pub fn http_protocol(&mut self, section: &Element, outbound: &mut Outbound) {
+        self.attributes(section, &["allowKeepAlive"]);
+        let lists = self.children(section, ["customHeaders", "redirectHeaders"]);
+        for (list, headers) in lists.iter().zip([&mut outbound.headers, &mut outbound.redirect_headers]) {
+            let Some(list) = list else { continue };
+            self.attributes(list, &[]);
+            self.edit(headers, list, Shape::new("add", "name"), |reader, entry| {
+                reader.leaf(entry, &["name", "value"]);
+                let [name, value] = ["name", "value"].map(|name| entry.get(name).unwrap_or_default().trim().to_owned());
+                if !is_token(name.as_bytes()) {
+                    reader.bad_value(entry, "name", "a header's name, with no space or colon");
+                }
+                Arc::new(Header { name, value })
+            });
+        }
+    }
+
     pub fn outbound_rules(&mut self, section: &Element, draft: &mut Draft) {
         let Draft { level, outbound, custom_tags, .. } = draft;
         self.attributes(section, &["rewriteBeforeCache"]);
         self.flag(section, "rewriteBeforeCache", false);
         for list in section.children_named("preConditions") {
-            self.edit(&mut level.preconditions, &list, Shape::new("preCondition", "name"), |reader, entry| {
+            self.edit(&mut level.outbound.preconditions, &list, Shape::new("preCondition", "name"), |reader, entry| {
                 reader.within(entry, |reader| {
                     reader.attributes(entry, &["name", "logicalGrouping", "patternSyntax"]);
                     let syntax = reader.pattern_syntax(entry);
@@ -55,12 +70,14 @@ impl Reader<'_, '_> {
         }
         let rules = section.children().filter(|child| !matches!(child.name(), "preConditions" | "customTags"));
         self.edit_with(outbound, section, rules, Shape::new("rule", "name"), |_, rule| rule.clone());
-        let definitions = Definitions { preconditions: &level.preconditions, custom_tags };
-        level.outbound = outbound.compile(|entries| {
+        let definitions = Definitions { preconditions: &level.outbound.preconditions, custom_tags };
+        level.outbound.stages = outbound.compile(|entries| {
             let read = |rule| self.within(rule, |reader| reader.outbound_rule(rule, &definitions));
             let rules = entries.iter().map(|entry| &entry.value).filter_map(read).collect();
             self.stages(rules)
         });
+        let reads_body = |stage: &Stage| !matches!(stage.work, Work::Variable(..));
+        level.outbound.has_body_rules = level.outbound.stages.iter().any(|stages| stages.iter().any(reads_body));
     }
 
     fn custom_tags(&mut self, tags: &Element) -> TagFilter {
@@ -75,7 +92,8 @@ impl Reader<'_, '_> {
 
     /// Neighbours that work on the same values become one indexed list.
     fn stages(&mut self, rules: Vec<Read>) -> Vec<Stage> {
-        let (mut stages, mut rules) = (Vec::new(), rules.into_iter().peekable());
+        let mut stages = Vec::new();
+        let mut rules = rules.into_iter().peekable();
         while let Some(Read { precondition, scope, rule }) = rules.next() {
             let mut list = |first| {
                 let alike =
@@ -105,13 +123,15 @@ impl Reader<'_, '_> {
             }
         };
         let replacement = action.map(|action| action.value.parts().iter().map(piece).collect());
-        let (occurrences, stops) = (if occurrences == 0 { u64::MAX } else { occurrences }, flow.then == Then::Stop);
+        let occurrences = if occurrences == 0 { u64::MAX } else { occurrences };
+        let stops = flow.then == Then::Stop;
         Some(Work::Text(TextRule { span, pattern, negated, conditions, replacement, occurrences, stops }.into()))
     }
 
     fn outbound_rule(&mut self, rule: &Element, definitions: &Definitions) -> Option<Read> {
         self.attributes(rule, &["name", "enabled", "patternSyntax", "stopProcessing", "preCondition"]);
-        let (flow, syntax) = (self.flow(rule), self.pattern_syntax(rule));
+        let flow = self.flow(rule);
+        let syntax = self.pattern_syntax(rule);
         let [matcher, conditions, action] = self.children(rule, ["match", "conditions", "action"]);
         if !self.flag(rule, "enabled", true) {
             return None;
@@ -134,7 +154,8 @@ impl Reader<'_, '_> {
             }
             _ => syntax,
         };
-        let (negated, pattern) = (self.flag(&matcher, "negate", false), self.pattern(&matcher, "pattern", syntax)?);
+        let negated = self.flag(&matcher, "negate", false);
+        let pattern = self.pattern(&matcher, "pattern", syntax)?;
         let matcher = Some(Match { subject: Var::Value, pattern, negated });
         Some(Read { precondition, scope, rule: Rule { span: rule.span(), matcher, conditions, flow, action } })
     }
@@ -162,7 +183,8 @@ impl Reader<'_, '_> {
             return Some(Scope::Variable(variable));
         }
         let custom = self.named(matcher, "customTags", definitions.custom_tags);
-        let (mut filter, mut is_filtered) = (TagFilter::default(), false);
+        let mut filter = TagFilter::default();
+        let mut is_filtered = false;
         for word in
             matcher.get("filterByTags").unwrap_or_default().split(',').map(str::trim).filter(|it| !it.is_empty())
         {
@@ -173,7 +195,9 @@ impl Reader<'_, '_> {
             };
             is_filtered |= tag != "None";
             filter.0.extend(attributes.iter().map(|&attribute| (tag.into(), attribute.into())));
-            filter.0.extend(custom.iter().filter(|_| tag == "CustomTags").flat_map(|(_, tags)| tags.0.clone()));
+            if let ("CustomTags", Some((_, tags))) = (tag, &custom) {
+                filter.0.extend_from_slice(&tags.0);
+            }
         }
         if !is_filtered && self.required(matcher, "pattern")?.is_empty() {
             self.bad_value(matcher, "pattern", "the text to look for in the body");
