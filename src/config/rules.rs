@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use crate::dialect::{Dialect, PathMap, Surroundings, TykOptions, load_maps};
+use crate::dialect::{ContextPath, Dialect, DialectOptions, PathMap, Surroundings, TykOptions, load_maps};
 use crate::engine::load::{Report, Severity};
 use crate::engine::{
     ConnectTo, Deployment, HostPattern, LoadOptions, Loader, PlainSite, RuleSet, Rules, UpstreamPolicy, behind, chain,
@@ -29,6 +29,10 @@ pub struct RuleOptions {
     /// A local copy of the site's files, for rules that test whether a file exists
     #[arg(long, value_name = "DIR")]
     pub document_root: Option<PathBuf>,
+
+    /// The Tomcat application that the rules belong to [default: the root one]
+    #[arg(long, value_name = "/APP")]
+    pub context_path: Option<ContextPath>,
 
     /// Tyk session objects by token, as one JSON object
     #[arg(long, value_name = "FILE")]
@@ -118,11 +122,12 @@ impl RuleOptions {
             path_suffix_matching: self.tyk_path_suffix_matching,
             strict_routes: self.tyk_strict_routes,
         };
+        let own = DialectOptions { tyk, context_path: self.context_path.as_ref() };
         let mut sets = Vec::from_iter(self.rules.as_ref().map(|path| {
             let path = loader.resolve(path);
             let dialect = self.dialect.or_else(|| Dialect::detect(&path, &mut loader))?;
             dialects.push(dialect);
-            let (set, gap) = loader.confine("site", |loader| dialect.load(&path, &self.surroundings, tyk, loader));
+            let (set, gap) = loader.confine("site", |loader| dialect.load(&path, &self.surroundings, own, loader));
             behind(gap, set)
         }));
         sets.extend(load_maps(&self.map, &self.surroundings, &mut loader).map(|maps| Some(Box::new(maps) as _)));

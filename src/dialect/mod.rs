@@ -15,6 +15,7 @@ use std::path::Path;
 pub use self::common::document::names_a_credential;
 pub use self::csv::{Cells, Flaw, Sheet, status_in};
 pub use self::ping::{PathMap, load_maps};
+pub use self::tomcat::ContextPath;
 pub use self::tyk::TykOptions;
 use crate::engine::{Loader, RuleSet};
 
@@ -46,6 +47,13 @@ pub struct Surroundings {
     pub upstreams: Vec<String>,
 }
 
+/// The settings that only one dialect has.
+#[derive(Clone, Copy)]
+pub struct DialectOptions<'a> {
+    pub tyk: TykOptions,
+    pub context_path: Option<&'a ContextPath>,
+}
+
 impl Dialect {
     /// Whether the product serves a site's files itself, so that its driver names them.
     pub fn has_files(self) -> bool {
@@ -57,15 +65,15 @@ impl Dialect {
         self,
         path: &Path,
         surroundings: &Surroundings,
-        tyk: TykOptions,
+        options: DialectOptions,
         loader: &mut Loader,
     ) -> Option<Box<dyn RuleSet>> {
         Some(match self {
             Self::Apache => Box::new(apache::load(path, loader)?),
-            Self::Tomcat => Box::new(tomcat::load(path, loader)?),
+            Self::Tomcat => Box::new(tomcat::load(path, options.context_path, loader)?),
             Self::Sap => Box::new(sap::load(path, surroundings, loader)?),
             Self::Ping => Box::new(ping::load(path, surroundings, loader)?),
-            Self::Tyk => Box::new(tyk::load(path, tyk, loader)?),
+            Self::Tyk => Box::new(tyk::load(path, options.tyk, loader)?),
             Self::Iis => Box::new(iis::load(path, loader)?),
             Self::Csv => Box::new(csv::load(path, loader)?),
         })

@@ -10,7 +10,96 @@ fn site(rules: impl AsRef<[u8]>) -> Site {
 
 #[test]
 fn conformance() {
-    crate::conformance::run_cases("tomcat", 284);
+    crate::conformance::run_cases("tomcat", 310);
+}
+
+/// The application `/shop` with these rules, this content of web.xml, and these empty files.
+fn application(rules: &str, web_xml: &str, names: &[&str]) -> Site {
+    let web_xml = format!("<web-app>{web_xml}</web-app>");
+    let paths: Vec<_> = names.iter().map(|name| format!("app/{name}")).collect();
+    let mut files = vec![("app/WEB-INF/rewrite.config", rules), ("app/WEB-INF/web.xml", &web_xml)];
+    files.extend(paths.iter().map(|path| (path.as_str(), "")));
+    let mut site = Site::new(Dialect::Tomcat, "app/WEB-INF/rewrite.config", &files);
+    site.options.document_root = Some("app".into());
+    site.options.context_path = Some("/shop/".parse().unwrap());
+    site
+}
+
+#[test]
+fn the_default_servlet_serves_files_and_nothing_private() {
+    let rules = "RewriteRule ^/peek$ /WEB-INF/web.xml [L]\nRewriteRule ^/manual$ /docs [L]";
+    let names = ["docs/index.html", "a.css", "a.jsp", "b.JSP", "c.jspf", "home/index.jsp", "docs/WEB-INF/a.txt"];
+    application(rules, "", &names).whole().assert_verdicts(&[
+        ("/shop/docs/", "file /docs/index.html"),
+        ("/shop/manual?a", "302 /shop/docs/?a"),
+        ("POST /shop/a.css;v=1", "file /a.css"),
+        ("PUT /shop/a.css", "405"),
+        ("/shop/A.css", "404"),
+        ("/shop/a.css/", "404"),
+        ("/shop/", "404"),
+        ("/shop/peek", "404"),
+        ("/shop/x/..;/web-inf/web.xml", "404"),
+        ("/shop/docs/WEB-INF/a.txt", "file /docs/WEB-INF/a.txt"),
+        ("/shop/a.jsp", "403"),
+        ("/shop/b.JSP", "403"),
+        ("/shop/c.jspf", "403"),
+        ("/shop/home/", "403"),
+        ("/a.css", "404"),
+    ]);
+}
+
+#[test]
+fn what_java_code_takes_or_guards_falls_back() {
+    let web_xml = "<servlet-mapping><servlet-name>a</servlet-name><url-pattern>/api/*</url-pattern></servlet-mapping>
+        <filter-mapping><url-pattern> *.pdf </url-pattern></filter-mapping>
+        <security-constraint><web-resource-collection><url-pattern><!-- the front page -->/staff/index.html</url-pattern>
+        </web-resource-collection></security-constraint>";
+    let names = ["api/a.css", "a.pdf", "staff/index.html", "a.css", "WEB-INF/lib/app.jar"];
+    let site = application("", web_xml, &names).whole().in_front();
+    for path in ["/shop/api/a.css", "/shop/a.pdf", "/shop/staff/", "/shop/none", "/other"] {
+        site.assert_verdicts(&[(path, "fallback")]);
+    }
+    site.assert_verdicts(&[("/shop/a.css", "file /a.css")]);
+    assert!(site.diagnostics().contains("code-may-guard-files"));
+}
+
+#[test]
+fn an_error_gets_the_applications_page_but_an_address_is_never_left_to_tomcat() {
+    let page = |code, to| format!("<error-page><error-code>{code}</error-code><location>{to}</location></error-page>");
+    let rules = "RewriteRule ^/no$ - [F]\nRewriteCond %{REMOTE_ADDR} !=192.0.2.1\nRewriteRule ^/staff$ - [F]";
+    let site = application(rules, &(page(404, "/WEB-INF/lost.html") + &page(403, "/no.jsp")), &["WEB-INF/lost.html"]);
+    let site = site.in_front();
+    site.assert_verdicts(&[("/shop/no", "fallback"), ("/shop/staff", "403")]);
+    assert!(site.diagnostics().contains("RemoteIpValve"));
+    site.whole().assert_verdicts(&[("/shop/none", "404 file /WEB-INF/lost.html"), ("/shop/staff", "403")]);
+}
+
+#[test]
+fn a_java_map_or_a_rule_that_does_not_load_takes_only_its_own_requests() {
+    let rules = "RewriteMap users com.example.Users\nRewriteRule ^/u/(.*) /${users:$1}\n\
+        RewriteCond %{HTTP_HOST} (\nRewriteRule ^/b$ /c\nRewriteRule ^/old$ /new [R]";
+    site(rules).beside_old_server().assert_verdicts(&[
+        ("/u/ann", "fallback"),
+        ("/b", "fallback"),
+        ("/old", "302 /new"),
+        ("/a", "forward /a"),
+    ]);
+}
+
+#[test]
+fn a_session_id_follows_only_redirects_that_stay_in_the_application() {
+    let web_xml = "<session-config><cookie-config><name>sid</name></cookie-config></session-config>";
+    let rules = "RewriteRule ^/near$ next [R]\nRewriteRule ^/up$ ../other [R]\nRewriteRule ^/in$ /b [L]\n\
+        RewriteRule ^/full$ http://www.example.com/shop/a [R]\nRewriteRule ^/tls$ https://www.example.com/shop/a [R]";
+    application(rules, web_xml, &[]).assert_verdicts(&[
+        ("/shop/near;sid=1", "302 next;sid=1"),
+        ("/shop/up;sid=1", "302 ../other"),
+        ("/shop/full;sid=1", "302 http://www.example.com/shop/a;sid=1"),
+        ("/shop/tls;sid=1", "302 https://www.example.com/shop/a"),
+        ("/shop/in;sid=1;jsessionid=2", "forward /shop/b;sid=1"),
+        ("/shop;sid=1?a", "302 /shop/;sid=1?a"),
+    ]);
+    site("RewriteRule ^/a$ //other.example/ [R]").assert_verdicts(&[("/a;jsessionid=1", "302 //other.example/")]);
 }
 
 fn generated_rules(dice: &mut Dice) -> String {

@@ -3,8 +3,8 @@
 use std::io::Write;
 use std::time::{Duration, SystemTime};
 
-use super::Var;
 use super::read::Names;
+use super::variables::Var;
 use crate::dialect::common::template;
 use crate::engine::{Fault, Template};
 use crate::http::escape::ByteSet;

@@ -1,64 +1,78 @@
-//! One run of the valve over a request.
+//! One request: its application, the valve, and then the upstream or the default servlet.
 
-use super::url::{self, QueryRules};
-use super::{Action, Answer, Effects, Valve, Var};
-use crate::engine::{Bindings, Decision, Driver, Evaluator, Fault, Group, Outcome, Responded, Step, Template, Tracer};
-use crate::http::escape::Escaper;
-use crate::http::url::Authority;
-use crate::http::{Headers, Request, Response, assign};
+use super::application::Mapping;
+use super::{Tomcat, url, valve};
+use crate::engine::{Decision, Driver, Evaluator, Fault, Outcome, Responded, Step, Tracer};
+use crate::http::{Request, Response, assign};
+
+const OTHER_APPLICATION: Fault = Fault::cannot_run("the path belongs to another application");
+const UNKNOWN_WELCOME_FILE: Fault =
+    Fault::cannot_run("the rules would see a folder's welcome file, and there is no copy of the application's files");
 
 #[derive(Default)]
 pub struct State {
-    /// The decoded path of the request.
-    pub path: Vec<u8>,
-    pub url: Vec<u8>,
-    pub env: Bindings<false>,
-    pub spare: Vec<u8>,
-    /// Valid once `Run::host_changed` is set.
-    host: Vec<u8>,
-    /// Set-Cookie lines, and at most one Content-Type.
-    response_headers: Headers,
+    /// Decoded, with the context path: the request's, and after the valve the rewritten one.
+    path: Vec<u8>,
+    mapping: Mapping,
+    valve: valve::State,
 }
 
-pub struct Run<'a> {
-    pub valve: &'a Valve,
-    pub request: &'a Request,
-    pub state: &'a mut State,
-    query_rules: QueryRules,
-    url_changed: bool,
-    host_changed: bool,
-}
-
-impl Driver for Valve {
+impl Driver for Tomcat {
     type State = State;
 
     fn decide<T: Tracer>(
         &self,
         request: &Request,
+        State { path, mapping, valve }: &mut State,
+        decision: &mut Decision,
+        evaluator: &mut Evaluator<T>,
+    ) -> Result<(), Fault> {
+        let Self { application, deployment, .. } = self;
+        url::decode_path(request.path(), path)?;
+        let Some(inside) = application.context_path.strip(path) else {
+            evaluator.record(|| Step::note(None, "the path is outside the context path, so no rule sees it"));
+            return if deployment.serves_files() { self.leave_to_other_application(decision) } else { Ok(()) };
+        };
+        if inside.is_empty() && !application.servlets.takes_all() {
+            self.redirect_to_context_root(request, path, decision);
+            return Ok(());
+        }
+        application.map(inside, mapping, evaluator);
+        let may_lack_welcome_file = self.valve.leaves_file_tests && self.valve.is_in_application && inside.ends_with(b"/");
+
+        let mut run = self.valve.start(application, mapping, request, valve);
+        run.apply_rules(path, decision, evaluator)?;
+        // The old server would see rerail's address, so an answer that may rest on the client's has to stand.
+        let may_fall_back = deployment.has_fallback() && !(run.has_read_address && decision.outcome == Outcome::Answer);
+        if may_lack_welcome_file && may_fall_back {
+            return Err(UNKNOWN_WELCOME_FILE);
+        }
+
+        let serves_files = deployment.serves_files();
+        if serves_files && decision.outcome == Outcome::Forward {
+            let inside = &path[application.context_path.decoded.len()..];
+            application.serve(inside, request, mapping, decision, evaluator)?;
+        }
+        let is_error = decision.outcome == Outcome::Answer && decision.response.status >= 400;
+        if is_error && decision.response.location().is_none() && (serves_files || deployment.is_in_front()) {
+            let shown = application.show_error_page(serves_files, mapping, decision, evaluator);
+            if may_fall_back {
+                shown?;
+            }
+        }
+        decision.edits_response = valve.edits_response() || (serves_files && !application.error_pages.is_empty());
+        Ok(())
+    }
+
+    fn recover<T: Tracer>(
+        &self,
+        _: &Request,
+        _: u16,
         state: &mut State,
         decision: &mut Decision,
         evaluator: &mut Evaluator<T>,
     ) -> Result<(), Fault> {
-        url::decode_path(request.path(), &mut state.path)?;
-        state.url.clear();
-        url::FOR_RULES.escape(&state.path, &mut state.url);
-        state.env.clear();
-        state.response_headers.clear();
-
-        let mut run = Run {
-            valve: self,
-            request,
-            state,
-            query_rules: QueryRules::default(),
-            url_changed: false,
-            host_changed: false,
-        };
-        let mut walk = self.rules.walk();
-        while let Some(rule) = walk.next(&mut run, evaluator)? {
-            run.apply(&rule.action, decision, evaluator)?;
-        }
-        decision.edits_response = run.state.response_headers.iter().len() > 0;
-        if decision.outcome == Outcome::Forward { run.forward(decision) } else { Ok(()) }
+        self.application.show_error_page(self.deployment.serves_files(), &mut state.mapping, decision, evaluator)
     }
 
     fn respond<T: Tracer>(
@@ -69,110 +83,31 @@ impl Driver for Valve {
         response: &mut Response,
         _: &mut Evaluator<T>,
     ) -> Result<Responded, Fault> {
-        state.response_headers.all(b"Set-Cookie").for_each(|cookie| response.headers.append(b"Set-Cookie", cookie));
-        if let Some(content_type) =
-            state.response_headers.first(b"Content-Type").filter(|_| decision.outcome == Outcome::Forward)
-        {
-            response.headers.set(b"Content-Type", content_type);
-        }
+        let is_error = decision.outcome != Outcome::Forward && response.status != 200;
+        state.valve.edit_response(is_error, response);
         Ok(Responded::Done)
     }
 }
 
-impl Run<'_> {
-    pub fn host(&self) -> &[u8] {
-        if self.host_changed { &self.state.host } else { self.request.authority().host }
-    }
-
-    fn apply<T: Tracer>(
-        &mut self,
-        action: &Action,
-        decision: &mut Decision,
-        evaluator: &mut Evaluator<T>,
-    ) -> Result<(), Fault> {
-        self.substitute(action, evaluator)?;
-        self.query_rules.append |= action.append_query;
-        self.query_rules.discard |= action.discard_query;
-        match (action.answer, &action.effects) {
-            (Some(Answer::Refuse(status)), _) => _ = decision.refuse(status),
-            (Some(Answer::Redirect(status)), _) => {
-                let State { url, spare: location, .. } = self.state;
-                self.query_rules.location(url, self.request.query(), location);
-                if action.no_escape {
-                    url::unescape_location(location, url);
-                }
-                decision.redirect(status, location);
-            }
-            (None, Some(effects)) => self.take_effect(effects, evaluator)?,
-            (None, None) => {}
+impl Tomcat {
+    fn leave_to_other_application(&self, decision: &mut Decision) -> Result<(), Fault> {
+        if self.deployment.has_fallback() {
+            return Err(OTHER_APPLICATION);
         }
+        decision.refuse(404);
         Ok(())
     }
 
-    fn substitute<T: Tracer>(&mut self, action: &Action, evaluator: &mut Evaluator<T>) -> Result<(), Fault> {
-        let Some(substitution) = &action.substitution else { return Ok(()) };
-        let escaper = |group| (action.escape_groups && matches!(group, Group::Rule(_))).then_some(Escaper::PATH);
-        evaluator.with_captures(|evaluator, spare| {
-            evaluator.expand_escaping(substitution, self, &escaper, &mut spare.subject)?;
-            let result = spare.subject.bytes();
-            if action.on_host && result != self.host() {
-                assign(&mut self.state.host, result);
-                self.host_changed = true;
-                evaluator.record(|| Step::note(None, format!("the host is now {}", result.escape_ascii())));
-            } else if !action.on_host && result != self.state.url {
-                assign(&mut self.state.url, result);
-                self.url_changed = true;
-                evaluator.record(|| Step::url(result, None));
+    /// Adds the slash to `/app`. `location` is a buffer.
+    fn redirect_to_context_root(&self, request: &Request, location: &mut Vec<u8>, decision: &mut Decision) {
+        assign(location, &self.application.context_path.encoded);
+        location.push(b'/');
+        for (mark, part) in [(b';', self.application.session_in(request.path())), (b'?', request.query())] {
+            if let Some(part) = part {
+                location.push(mark);
+                location.extend_from_slice(part);
             }
-            Ok(())
-        })
-    }
-
-    fn take_effect<T: Tracer>(&mut self, effects: &Effects, evaluator: &mut Evaluator<T>) -> Result<(), Fault> {
-        if let Some(content_type) = &effects.content_type {
-            self.state.response_headers.set(b"Content-Type", content_type.as_bytes());
         }
-        evaluator.with_captures(|evaluator, spare| {
-            let values = &mut spare.subject;
-            if let Some(cookie) = &effects.cookie {
-                evaluator.expand(&cookie.value, self, values)?;
-                self.state.spare.clear();
-                cookie.write(values.bytes(), self.request.arrival.time, &mut self.state.spare)?;
-                self.state.response_headers.append(b"Set-Cookie", &self.state.spare);
-            }
-            self.set_env(&effects.env, evaluator)
-        })
-    }
-
-    /// Every value is expanded before any is set, so that none sees another of the same rule.
-    fn set_env<T: Tracer>(
-        &mut self,
-        settings: &[(String, Template<Var>)],
-        evaluator: &mut Evaluator<T>,
-    ) -> Result<(), Fault> {
-        let Some(((name, value), earlier)) = settings.split_last() else { return Ok(()) };
-        evaluator.with_captures(|evaluator, spare| {
-            evaluator.expand(value, self, &mut spare.subject)?;
-            self.set_env(earlier, evaluator)?;
-            self.state.env.set_text(name.as_bytes(), &spare.subject)
-        })
-    }
-
-    fn forward(&mut self, decision: &mut Decision) -> Result<(), Fault> {
-        if self.host_changed {
-            if Authority::parse(&self.state.host).is_none() {
-                return Err(Fault::new(400, "a rule made a host name that is not valid"));
-            }
-            decision.edit_headers(self.request).set(b"Host", &self.state.host);
-        }
-        if self.url_changed || self.host_changed {
-            self.query_rules.target(
-                &self.state.url,
-                self.request.query(),
-                &mut self.state.spare,
-                decision.new_target(),
-            )?;
-        }
-        Ok(())
+        decision.redirect(302, location);
     }
 }

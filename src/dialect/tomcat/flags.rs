@@ -2,7 +2,7 @@
 
 use super::cookie::Cookie;
 use super::read::Names;
-use super::{Action, Answer};
+use super::valve::{Action, Answer};
 use crate::dialect::common::flags::redirect_status;
 use crate::dialect::common::template;
 use crate::engine::{Flow, Then};

@@ -4,6 +4,9 @@ use crate::dialect::common::words::Word;
 use crate::engine::{Fault, Loader, Map, Origin, Source, Span, Table, Text};
 use crate::http::escape::{Escaper, unescape};
 
+/// Stands in for a map that did not load, so that only the requests that look something up in it fall back.
+pub const UNAVAILABLE: Map = Map::Function(|_, _| Err(Fault::cannot_run("a rule uses a map that rerail cannot run")));
+
 /// From the words after a map's name. `None` after an error.
 pub fn load(kind: &Word, parameter: Option<&Word>, source: &Source, loader: &mut Loader) -> Option<Map> {
     let span = source.span_of(kind.written);
@@ -35,7 +38,8 @@ pub fn load(kind: &Word, parameter: Option<&Word>, source: &Source, loader: &mut
         _ => {
             loader
                 .error(span, format!("`{}` names a Java class, which rerail cannot run", kind.text))
-                .help("export its entries to a file of `key value` lines, and use `txt:FILE`");
+                .help("export its entries to a file of `key value` lines and use `txt:FILE`, or pass `--fallback URL`")
+                .feature = Some("RewriteMap".into());
             None
         }
     }
@@ -43,7 +47,8 @@ pub fn load(kind: &Word, parameter: Option<&Word>, source: &Source, loader: &mut
 
 fn read_table(file: &str, named_at: Span, loader: &mut Loader) -> Option<Table> {
     let source = loader.read(&loader.resolve(file), named_at)?;
-    let (mut table, mut padded) = (Table::default(), None);
+    let mut table = Table::default();
+let mut padded = None;
     for line in source.text().lines() {
         let entry = line.split_once('#').map_or(line, |(before, _)| before.trim());
         loader.require_known_encoding(&source, entry);

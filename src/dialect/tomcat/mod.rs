@@ -1,52 +1,30 @@
-//! Tomcat's rewrite valve (`rewrite.config`), as of Tomcat 10.1.60.
+//! Tomcat's rewrite valve (`rewrite.config`) and default servlet, as of Tomcat 10.1.60.
+//!
+//! The valve runs inside one web application, and sees what Tomcat has already worked out: the path below the context
+//! path, the servlet for it, and a folder's welcome file. `application` works those out from web.xml, `valve` runs the
+//! rules, and `default_servlet` serves what they leave. `driver` calls the three in that order.
 
+mod application;
 mod cookie;
+mod default_servlet;
 mod driver;
 mod flags;
 mod maps;
 mod read;
+mod session;
 mod url;
+mod valve;
 mod variables;
+mod web_xml;
 
-use std::path::PathBuf;
-
-use self::cookie::Cookie;
+use self::application::Application;
+pub use self::application::ContextPath;
 pub use self::read::load;
-use self::variables::Var;
-use super::common::clock::LocalClock;
-use crate::engine::{Map, RuleList, Template};
+use self::valve::Valve;
+use crate::engine::Deployment;
 
-pub struct Valve {
-    rules: RuleList<Var, Action>,
-    maps: Vec<Map>,
-    document_root: Option<PathBuf>,
-    clock: LocalClock,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Answer {
-    Refuse(u16),
-    Redirect(u16),
-}
-
-#[derive(Debug, Default)]
-struct Action {
-    /// `None` for `-`.
-    substitution: Option<Template<Var>>,
-    /// The rule works on the host name instead of the URL.
-    on_host: bool,
-    answer: Option<Answer>,
-    append_query: bool,
-    discard_query: bool,
-    escape_groups: bool,
-    no_escape: bool,
-    /// Boxed because few rules have any.
-    effects: Option<Box<Effects>>,
-}
-
-#[derive(Debug, Default)]
-struct Effects {
-    env: Vec<(String, Template<Var>)>,
-    cookie: Option<Cookie>,
-    content_type: Option<String>,
+pub struct Tomcat {
+    application: Application,
+    valve: Valve,
+    deployment: Deployment,
 }

@@ -3,55 +3,64 @@
 use std::path::Path;
 
 use super::flags::{self, RuleFlags};
+use super::valve::{Action, Valve};
 use super::variables::{FileTest, Var};
-use super::{Action, Valve, maps};
-use crate::dialect::common::clock::LocalClock;
+use super::{ContextPath, Tomcat, maps, web_xml};
 use crate::dialect::common::template::{self, Vocabulary};
+use crate::dialect::common::traps::{Remedies, is_front_controller, warn_of_front_controller};
 use crate::dialect::common::words::{Backslash, Splitter, Word};
+use crate::engine::outline::Facet;
 use crate::engine::{
-    Condition, Loader, Match, Order, Part, Pattern, PatternOptions, Relation, Rule, RuleList, Source, Span, Syntax,
-    Template, Test,
+    Condition, Conditions, Flow, Gap, Loader, Match, Order, Part, Pattern, PatternOptions, Relation, Rule, RuleList, Source,
+    Span, Syntax, Template, Test,
 };
 
 const DIRECTIVES: [&str; 3] = ["RewriteRule", "RewriteCond", "RewriteMap"];
 
-pub fn load(path: &Path, loader: &mut Loader) -> Option<Valve> {
-    let source = loader.read(path, None)?;
-    let document_root = loader.document_root();
-    let lines = || source.text().lines().map(words_of).filter(|words| !words.is_empty());
-    let mut reader = Reader { source: &source, loader, names: Names(Vec::new()), has_root: document_root.is_some() };
+const REMEDIES: Remedies = Remedies {
+    client_address: "put `<Valve className=\"org.apache.catalina.valves.RemoteIpValve\"/>` before the rewrite valve",
+    scheme: "put `<Valve className=\"org.apache.catalina.valves.RemoteIpValve\" protocolHeader=\"X-Forwarded-Proto\"/>` \
+             before the rewrite valve",
+};
 
+pub fn load(path: &Path, context_path: Option<&ContextPath>, loader: &mut Loader) -> Option<Tomcat> {
+    let source = loader.read(path, None)?;
+    let root = loader.document_root();
+    let deployment = loader.options.deployment;
+    let is_in_web_inf = path.canonicalize().is_ok_and(|path| path.parent().is_some_and(|it| it.ends_with("WEB-INF")));
+    if deployment.serves_files() && loader.options.document_root.is_none() {
+        loader.error(None, "`--upstream files` needs the application's folder").help("pass `--document-root DIR`");
+    } else if is_in_web_inf && root.is_none() {
+        loader
+            .warn("no-document-root", None, "these rules see welcome files and servlet mappings, which are unknown here")
+            .help("pass `--document-root DIR` with a copy of the application's files");
+    }
+    if is_in_web_inf && context_path.is_none() {
+        loader
+            .warn("no-context-path", None, "these rules belong to an application, which is taken to be ROOT")
+            .help("pass `--context-path /NAME`, or `--context-path /` if it is ROOT");
+    }
+    let application = web_xml::load(context_path.cloned().unwrap_or_default(), root.as_deref(), loader);
+
+    let lines: Vec<_> = source.text().lines().map(words_of).filter(|words| !words.is_empty()).collect();
+    let mut reader = Reader { source: &source, loader, names: Names(Vec::new()), has_root: root.is_some() };
     // A map may be declared after its use.
     let mut maps = Vec::new();
-    for words in lines().filter(|words| words[0].text == "RewriteMap") {
-        if let Some([name, kind]) = reader.arguments(&words, "NAME SOURCE [PARAMETER]") {
+    for words in lines.iter().filter(|words| words[0].text == "RewriteMap") {
+        if let Some([name, kind]) = reader.arguments(words, "NAME SOURCE [PARAMETER]") {
             reader.names.0.push(name.text.to_string());
-            maps.push(maps::load(kind, words.get(3), &source, reader.loader));
+            maps.push(match reader.loader.confine("map", |loader| maps::load(kind, words.get(3), &source, loader)) {
+ (Some(map), Gap::None) => map,
+ _ => maps::UNAVAILABLE, });
         }
     }
-
-    let (mut rules, mut conditions) = (Vec::new(), Vec::new());
-    for words in lines() {
-        words.iter().take(4).for_each(|word| reader.loader.require_known_encoding(&source, word.written));
-        match &*words[0].text {
-            "RewriteCond" => conditions.extend(reader.condition(&words)),
-            "RewriteRule" => rules.extend(reader.rule(&words, std::mem::take(&mut conditions))),
-            "RewriteMap" => {}
-            other => {
-                let span = reader.span(&words[0]);
-                let error = reader.loader.error(span, format!("Tomcat's rewrite valve has no directive `{other}`"));
-                error.help(
-                    "it knows RewriteRule, RewriteCond and RewriteMap; for Apache's files use `--dialect apache`",
-                );
-                error.suggest(other, DIRECTIVES);
-            }
-        }
+    let rules = RuleList::new(reader.rules(&lines), loader);
+    if !application.context_path.encoded.is_empty() {
+        loader.outline(|all| all.place_last_in(&application.context_path.encoded, Facet::PathTail));
     }
-    if let Some(stray) = conditions.first() {
-        loader.warn("condition-without-rule", stray.span, "no RewriteRule follows this condition, so it is ignored");
-    }
-    let maps = maps.into_iter().collect::<Option<_>>()?;
-    Some(Valve { rules: RuleList::new(rules, loader), maps, document_root, clock: LocalClock::system() })
+    let is_in_application = is_in_web_inf || context_path.is_some();
+    let leaves_file_tests = root.is_none() && deployment.is_in_front();
+    Some(Tomcat { application, valve: Valve { rules, maps, is_in_application, leaves_file_tests }, deployment })
 }
 
 /// The names of the declared maps, by number.
@@ -80,6 +89,72 @@ struct Reader<'a, 'o> {
 }
 
 impl Reader<'_, '_> {
+    fn rules(&mut self, lines: &[Vec<Word>]) -> Vec<Rule<Var, Action>> {
+        let mut rules = Vec::new();
+        let mut conditions = Vec::new();
+        for words in lines {
+            for word in words.iter().take(4) {
+                self.loader.require_known_encoding(self.source, word.written);
+            }
+            match &*words[0].text {
+                "RewriteCond" => conditions.push(&words[..]),
+                "RewriteRule" => rules.extend(self.confined_rule(words, &std::mem::take(&mut conditions))),
+                "RewriteMap" => {}
+                other => {
+                    self.loader
+                        .error(self.span(&words[0]), format!("Tomcat's rewrite valve has no directive `{other}`"))
+                        .help("it knows RewriteRule, RewriteCond and RewriteMap; for Apache's files use `--dialect apache`")
+                        .suggest(other, DIRECTIVES);
+                }
+            }
+        }
+        let strays: Vec<_> = conditions.iter().filter_map(|words| self.condition(words)).collect();
+        if let Some(stray) = strays.first() {
+            self.loader.warn("condition-without-rule", stray.span, "no RewriteRule follows this condition, so it is ignored");
+        }
+        rules
+    }
+
+    /// Of a rule that does not load, the pattern still says which requests it might have taken.
+    fn confined_rule(&mut self, words: &[Word], conditions: &[&[Word]]) -> Option<Rule<Var, Action>> {
+        let open = self.loader.open_scope();
+        let conditions = conditions.iter().filter_map(|words| self.condition(words)).collect();
+        let rule = self.rule(words, conditions);
+        let gap = self.loader.close_scope(open, "rule");
+        if gap.is_none() {
+            return rule.inspect(|rule| self.warn_if_front_controller(rule));
+        }
+        let (matcher, flow) = rule.map_or((None, Flow::default()), |rule| (rule.matcher, rule.flow));
+        let action = Action { gap, ..Action::default() };
+        Some(Rule { span: self.line_span(words), matcher, conditions: Conditions::default(), flow, action })
+    }
+
+    fn warn_if_front_controller(&mut self, rule: &Rule<Var, Action>) {
+        let target = rule.action.substitution.as_ref().and_then(Template::as_constant);
+        let is_no_file = |condition: &Condition<Var>| condition.negated && matches!(condition.test, Test::Own(FileTest::File));
+        let is_one_script = rule.action.answer.is_none() && target.is_some_and(|it| is_front_controller(it, false));
+        if is_one_script && rule.conditions.list.iter().any(is_no_file) {
+            warn_of_front_controller(rule.span, self.loader);
+        }
+    }
+
+    fn check_variables(&mut self, template: &Template<Var>, span: Span) {
+        let mut reads_mapping = false;
+        template.any(&mut |part| {
+            reads_mapping |= matches!(part, Part::Variable(Var::ServletPath | Var::PathInfo));
+            if let Part::Variable(Var::Fact(fact)) = part {
+                REMEDIES.rule_tests(fact, span, self.loader);
+            }
+            false
+        });
+        let has_warned = || self.loader.report.diagnostics.iter().any(|it| it.name == Some("unknown-mappings"));
+        if reads_mapping && !has_warned() {
+            self.loader
+                .warn("unknown-mappings", span, "rerail knows the servlet mappings of web.xml, but none made by annotations or code")
+                .help("if the application has such mappings, test `%{REQUEST_PATH}` instead");
+        }
+    }
+
     fn span(&self, word: &Word) -> Span {
         self.source.span_of(word.written)
     }
@@ -102,7 +177,10 @@ impl Reader<'_, '_> {
 
     fn template(&mut self, word: &Word) -> Option<Template<Var>> {
         let parsed = template::parse(word.text.as_bytes(), &mut self.names);
-        parsed.map_err(|cause| self.loader.error(self.span(word), format!("in `{}`: {cause}", word.text))).ok()
+        let span = self.span(word);
+        let template = parsed.map_err(|cause| self.loader.error(span, format!("in `{}`: {cause}", word.text))).ok()?;
+        self.check_variables(&template, span);
+        Some(template)
     }
 
     fn pattern(&mut self, text: &str, ignore_case: bool, word: &Word) -> Option<Pattern> {
@@ -112,7 +190,8 @@ impl Reader<'_, '_> {
 
     fn rule(&mut self, words: &[Word], mut conditions: Vec<Condition<Var>>) -> Option<Rule<Var, Action>> {
         let [pattern_word, substitution] = self.arguments(words, "PATTERN SUBSTITUTION [FLAGS]")?;
-        let (span, mut rule_flags) = (self.line_span(words), RuleFlags::default());
+        let span = self.line_span(words);
+let mut rule_flags = RuleFlags::default();
         if let Some(word) = words.get(3) {
             for flag in flags::split(&word.text) {
                 if let Err(cause) = rule_flags.add(flag, &mut self.names) {
@@ -151,7 +230,9 @@ impl Reader<'_, '_> {
 
     fn condition(&mut self, words: &[Word]) -> Option<Condition<Var>> {
         let [input, pattern_word] = self.arguments(words, "TEST PATTERN [FLAGS]")?;
-        let (span, mut ignore_case, mut or_next) = (self.line_span(words), false, false);
+        let span = self.line_span(words);
+let mut ignore_case = false;
+let mut or_next = false;
         if let Some(word) = words.get(3) {
             for flag in flags::split(&word.text) {
                 match flag {
@@ -194,6 +275,9 @@ impl Reader<'_, '_> {
                     "Tomcat tests a path below the document root, so this never finds a file",
                 )
                 .help("test `%{REQUEST_PATH}`");
+        } else if !self.has_root && self.loader.options.deployment.is_in_front() {
+            let message = "there is no copy of the application's files to look in; pass `--document-root DIR`";
+            self.loader.fall_back("file tests", span, "rule", message);
         } else if !self.has_root {
             self.loader
                 .warn("no-document-root", span, "there is no document root, so this never finds a file")

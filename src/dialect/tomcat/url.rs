@@ -2,12 +2,12 @@
 
 use crate::engine::Fault;
 use crate::http::escape::{ByteSet, Escaper, unescape};
-use crate::http::url::{DotRules, resolve_dots, split_query};
+use crate::http::url::{DotRules, resolve_dots};
 
 const DOTS: DotRules = DotRules { merge_slashes: true, slash_after_final_dot: false };
 /// These stay escaped for the rules, so that a bare one can only have been written by a rule.
 pub const FOR_RULES: Escaper = Escaper::keeping(ByteSet::EMPTY.with(b"%;?").complement()).lower_case();
-const PATH: Escaper = Escaper::keeping(ByteSet::PATH.with(b"%"));
+pub const PATH: Escaper = Escaper::keeping(ByteSet::PATH.with(b"%"));
 const QUERY: Escaper = Escaper::keeping(ByteSet::ALPHANUMERIC.with(b"*-._=&%")).space_as_plus();
 /// After `NE` has decoded a Location. Control characters become spaces when it is stored.
 const NON_ASCII: Escaper = Escaper::keeping(ByteSet::EMPTY.with_range(0, 0x7f));
@@ -42,8 +42,10 @@ pub struct QueryRules {
 }
 
 impl QueryRules {
-    fn write(self, written: Option<&[u8]>, client: Option<&[u8]>, out: &mut Vec<u8>) {
-        let kept = client.filter(|_| !self.discard && (written.is_none() || self.append));
+    /// Appends the query, with its `?` if there is one.
+    pub fn write(self, written: Option<&[u8]>, client: Option<&[u8]>, out: &mut Vec<u8>) {
+        let keeps_clients = !self.discard && (written.is_none() || self.append);
+let kept = if keeps_clients { client } else { None };
         let mut separator = b'?';
         if let Some(written) = written.filter(|written| !written.is_empty()) {
             out.push(std::mem::replace(&mut separator, b'&'));
@@ -54,39 +56,26 @@ impl QueryRules {
             out.extend_from_slice(kept);
         }
     }
+}
 
-    /// Replaces `out` with the Location for `url`.
-    pub fn location(self, url: &[u8], client_query: Option<&[u8]>, out: &mut Vec<u8>) {
-        let (path, written) = split_query(url);
-        out.clear();
-        PATH.escape(path, out);
-        self.write(written, client_query, out);
+/// Appends the path to forward for one that rules have left, and replaces `decoded` with what Tomcat will make of that.
+pub fn push_rewritten_path(path: &[u8], out: &mut Vec<u8>, decoded: &mut Vec<u8>) -> Result<(), Fault> {
+    let start = out.len();
+    if !path.starts_with(b"/") {
+        out.push(b'/');
     }
-
-    /// Appends the target to forward for `url`.
-    pub fn target(
-        self,
-        url: &[u8],
-        client_query: Option<&[u8]>,
-        spare: &mut Vec<u8>,
-        out: &mut Vec<u8>,
-    ) -> Result<(), Fault> {
-        let (path, written) = split_query(url);
-        if !path.starts_with(b"/") {
-            out.push(b'/');
-        }
-        without_parameters(path).for_each(|part| PATH.escape(part, out));
-        spare.clear();
-        let met = unescape(out, spare);
-        if met.malformed {
-            return Err(Fault::new(500, "the rewritten path holds a broken escape"));
-        }
-        if met.nul || !resolve_dots(spare, DOTS) {
-            return Err(Fault::new(400, "the rewritten path climbs above the root or holds a NUL"));
-        }
-        self.write(written, client_query, out);
-        Ok(())
+    for part in without_parameters(path) {
+        PATH.escape(part, out);
     }
+    decoded.clear();
+    let met = unescape(&out[start..], decoded);
+    if met.malformed {
+        return Err(Fault::new(500, "the rewritten path holds a broken escape"));
+    }
+    if met.nul || !resolve_dots(decoded, DOTS) {
+        return Err(Fault::new(400, "the rewritten path climbs above the root or holds a NUL"));
+    }
+    Ok(())
 }
 
 /// `NE`: decodes a finished Location once.

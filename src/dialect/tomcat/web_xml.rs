@@ -1,0 +1,127 @@
+//! Reads what rerail needs of `WEB-INF/web.xml`: mappings, welcome files, types, error pages and the session's name.
+
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+
+use super::application::{Application, ContextPath, ErrorPage, Servlet};
+use super::url;
+use crate::dialect::common::xml::{self, Element};
+use crate::engine::{Loader, Span};
+
+pub fn load(context_path: ContextPath, root: Option<&Path>, loader: &mut Loader) -> Application {
+    let mut application = Application {
+        context_path,
+        root: root.map_or(Vec::new(), |root| root.as_os_str().as_bytes().into()),
+        welcome_files: ["index.html", "index.htm", "index.jsp"].map(String::from).into(),
+        session_cookie: "JSESSIONID".into(),
+        session_parameter: "jsessionid=".into(),
+        ..Application::default()
+    };
+    if let Some(folder) = root.map(|root| root.join("WEB-INF")) {
+        application.has_code = folder.join("classes").is_dir() || folder.join("lib").is_dir();
+        let path = folder.join("web.xml");
+        if path.exists()
+            && let Some(descriptor) = loader.read(&path, None).and_then(|source| xml::parse(source, loader))
+        {
+            read(&descriptor, &mut application, loader);
+        }
+    }
+    for pattern in ["*.jsp", "*.jspx"] {
+        application.servlets.insert(pattern, Servlet::Jsp);
+    }
+    if application.has_code && loader.options.deployment.serves_files() {
+        let message = "the application has classes, which may guard its files by filters that web.xml does not show";
+        loader.warn("code-may-guard-files", None, message).help("rerail serves those files to everyone; check that none is private");
+    }
+    application
+}
+
+/// The elements that names lead to, whatever their namespace prefix.
+fn below(element: &Element, names: &[&str]) -> Vec<Element> {
+    names.iter().fold(vec![element.clone()], |parents, &name| {
+        let children = parents.iter().flat_map(Element::children);
+        children.filter(|child| child.name().rsplit(':').next() == Some(name)).collect()
+    })
+}
+
+fn text(element: &Element, names: &[&str]) -> Option<String> {
+    below(element, names).first().map(Element::content)
+}
+
+fn read(descriptor: &Element, application: &mut Application, loader: &mut Loader) {
+    let declared: Vec<_> = below(descriptor, &["servlet", "servlet-name"]).iter().map(Element::content).collect();
+    for mapping in below(descriptor, &["servlet-mapping"]) {
+        let name = text(&mapping, &["servlet-name"]).unwrap_or_default();
+        for pattern in below(&mapping, &["url-pattern"]) {
+            let servlet = match name.as_str() {
+                "default" if !declared.contains(&name) => Servlet::Default,
+                "jsp" if !declared.contains(&name) => Servlet::Jsp,
+                _ => Servlet::Declared(report("servlet-mapping", &pattern, loader)),
+            };
+            application.servlets.insert(&pattern.content(), servlet);
+        }
+    }
+    for pattern in below(descriptor, &["jsp-config", "jsp-property-group", "url-pattern"]) {
+        application.guarded.insert(&pattern.content(), report("jsp-property-group", &pattern, loader));
+    }
+    read_guards(descriptor, application, loader);
+
+    if !below(descriptor, &["welcome-file-list"]).is_empty() {
+        let names = below(descriptor, &["welcome-file-list", "welcome-file"]);
+        let names = names.iter().map(|name| name.content().trim_start_matches('/').to_owned());
+        application.welcome_files = names.filter(|name| !name.is_empty() && !name.contains("..")).collect();
+    }
+    if let Some(name) = text(descriptor, &["session-config", "cookie-config", "name"]).filter(|name| !name.is_empty()) {
+        application.session_parameter = format!("{name}=");
+        application.session_cookie = name;
+    }
+    for mapping in below(descriptor, &["mime-mapping"]).iter().rev() {
+        if let (Some(extension), Some(media_type)) = (text(mapping, &["extension"]), text(mapping, &["mime-type"])) {
+            application.media_types.insert(extension.to_ascii_lowercase().as_bytes(), media_type);
+        }
+    }
+    let pages = below(descriptor, &["error-page"]);
+    application.error_pages = pages.iter().rev().filter_map(error_page).collect();
+}
+
+fn read_guards(descriptor: &Element, application: &mut Application, loader: &mut Loader) {
+    for pattern in below(descriptor, &["filter-mapping", "url-pattern"]) {
+        let written = pattern.content();
+        let span = report("filter-mapping", &pattern, loader);
+        application.guarded.insert(if written == "*" { "/*" } else { &written }, span);
+    }
+    for name in below(descriptor, &["filter-mapping", "servlet-name"]) {
+        if matches!(name.content().as_str(), "default" | "*") {
+            application.guarded.insert("/*", report("filter-mapping", &name, loader));
+        }
+    }
+    for pattern in below(descriptor, &["security-constraint", "web-resource-collection", "url-pattern"]) {
+        application.guarded.insert(&pattern.content(), report("security-constraint", &pattern, loader));
+    }
+}
+
+/// `None` for the page of an exception, which only code can throw.
+fn error_page(page: &Element) -> Option<ErrorPage> {
+    if text(page, &["exception-type"]).is_some() {
+        return None;
+    }
+    let status = text(page, &["error-code"]).map(|code| code.parse()).transpose().ok()?;
+    let written = text(page, &["location"]).filter(|location| location.starts_with('/'))?;
+    let mut location = Vec::new();
+    url::decode_path(written.split('?').next()?.as_bytes(), &mut location).ok()?;
+    Some(ErrorPage { span: page.span(), status, location })
+}
+
+/// Tells of paths that only Tomcat can serve, where rerail serves the files.
+fn report(feature: &str, element: &Element, loader: &mut Loader) -> Span {
+    let deployment = loader.options.deployment;
+    let message = format!("only Tomcat can run this `<{feature}>`");
+    if deployment.serves_files() && deployment.has_fallback() {
+        loader.fall_back(feature, element.span(), "path", message);
+    } else if deployment.serves_files() {
+        loader
+            .warn("cannot-run", element.span(), format!("{message}, so its requests get 403"))
+            .help("pass `--fallback URL` to leave them to the old server");
+    }
+    element.span()
+}
