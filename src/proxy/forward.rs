@@ -171,6 +171,7 @@ impl<'a, C: Client> Exchange<'a, C> {
                     Responded::NeedsBody => {
                         poll_fn(|context| relay.poll_hold(context, &mut body, &mut edited.content)).await?;
                         edited.body = Body::Held;
+                        edited.max_content = Some(limits.max_response_body);
                     }
                 }
             }

@@ -33,7 +33,76 @@ fn with_sessions(api: &str, sessions: &str) -> Site {
 
 #[test]
 fn conformance() {
-    crate::conformance::run_cases("tyk", 185);
+    crate::conformance::run_cases("tyk", 225);
+}
+
+fn on(listen_path: &str, lists: Value, settings: Value) -> Value {
+    let mut api = api(lists);
+    api["api_id"] = listen_path.into();
+    api["proxy"]["listen_path"] = listen_path.into();
+    api.as_object_mut().unwrap().extend(settings.as_object().unwrap().clone());
+    api
+}
+
+#[test]
+fn what_cannot_be_run_takes_only_its_own_endpoint_or_api_to_the_fallback() {
+    let lists = json!({"virtual": [{"path": "/made", "method": "GET"}], "black_list": [{"path": "/made/no"}]});
+    let apis = [
+        on("/a/", lists, json!({})),
+        on("/oauth/", Value::Null, json!({"use_keyless": false, "use_oauth2": true})),
+        on("/tokens/", Value::Null, json!({"use_keyless": false})),
+        on("/later/", Value::Null, json!({"require_badge": true})),
+        on("/office/", Value::Null, json!({"use_mutual_tls_auth": true, "allowed_ips": ["192.0.2.0/24"]})),
+        json!({"rate": 5}),
+    ];
+    site(&apis).beside_old_server().assert_verdicts(&[
+        ("/a/b", "forward /b"),
+        ("/a/made", "fallback"),
+        ("POST /a/made", "forward /made"),
+        ("/a/made/no", "403"),
+        ("/oauth/b", "fallback"),
+        ("/tokens/b", "fallback"),
+        ("/later/b", "fallback"),
+        ("/office/b", "403"),
+        ("/unknown", "fallback"),
+    ]);
+}
+
+#[test]
+fn a_waiver_goes_as_far_as_the_features_purpose() {
+    let entry = |path| json!([{"path": path, "method": "GET"}]);
+    let lists = json!({"virtual": entry("/made"), "validate_json": entry("/checked"), "hard_timeouts": entry("/slow")});
+    let mut site = site(&[on("/a/", lists, json!({}))]);
+    site.options.allow_unsupported = ["virtual", "validate_json", "hard_timeouts"].map(String::from).into();
+    site.assert_verdicts(&[
+        ("/a/made", "403"),
+        ("/a/checked", "403"),
+        ("/a/slow", "forward /slow"),
+        ("/a/b", "forward /b"),
+    ]);
+}
+
+#[test]
+fn classic_keys_count_in_any_letter_case() {
+    let text = format!("{:#}", api(json!({"Black_List": [{"PATH": "/no"}]}))).replace("\"proxy\"", "\"Proxy\"");
+    let site = Site::new(Dialect::Tyk, "api.json", &[("api.json", text)]);
+    assert_eq!(site.diagnostics(), "");
+    site.assert_verdicts(&[("/no", "403"), ("/yes", "forward /yes")]);
+}
+
+#[test]
+fn an_upstream_url_is_refused_for_its_real_cause() {
+    for (url, cause) in [
+        ("", "needs an upstream URL"),
+        ("app:80", "has no scheme"),
+        ("http://ann:pw@app", "holds credentials"),
+        ("env://RERAIL_NEVER_SET", "`RERAIL_NEVER_SET` is not set"),
+    ] {
+        let mut api = api(Value::Null);
+        api["proxy"]["target_url"] = url.into();
+        let said = site(&[api]).diagnostics();
+        assert!(said.contains(cause) && said.matches("error").count() == 1, "{said}");
+    }
 }
 
 fn generated_api(dice: &mut Dice, number: usize) -> Value {

@@ -22,7 +22,8 @@ impl FromStr for ContextPath {
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
         let mut path = Self::default();
-        let is_plain = text.starts_with('/') && !text.contains(['?', '#', ';']) && !text.split('/').any(|it| it == "..");
+        let is_plain =
+            text.starts_with('/') && !text.contains(['?', '#', ';']) && !text.split('/').any(|it| it == "..");
         if !is_plain || url::decode_path(text.as_bytes(), &mut path.decoded).is_err() {
             return Err("expected a path such as /shop, or / for ROOT");
         }
@@ -95,7 +96,12 @@ pub struct UrlPatterns<T> {
 
 impl<T> Default for UrlPatterns<T> {
     fn default() -> Self {
-        Self { exact: ByteMap::default(), prefixes: ByteMap::default(), extensions: ByteMap::default(), otherwise: None }
+        Self {
+            exact: ByteMap::default(),
+            prefixes: ByteMap::default(),
+            extensions: ByteMap::default(),
+            otherwise: None,
+        }
     }
 }
 

@@ -74,7 +74,8 @@ impl Application {
         let extension = &mut mapping.on_disk;
         assign(extension, extension_of(&mapping.path).unwrap_or_default());
         extension.make_ascii_lowercase();
-        let media_type = self.media_types.get(extension).map(String::as_str).or_else(|| media_types::by_extension(extension));
+        let media_type =
+            self.media_types.get(extension).map(String::as_str).or_else(|| media_types::by_extension(extension));
         let response = decision.serve_file(status);
         if let Some(media_type) = media_type {
             response.headers.append(b"Content-Type", media_type.as_bytes());

@@ -38,7 +38,8 @@ impl Driver for Tomcat {
             return Ok(());
         }
         application.map(inside, mapping, evaluator);
-        let may_lack_welcome_file = self.valve.leaves_file_tests && self.valve.is_in_application && inside.ends_with(b"/");
+        let may_lack_welcome_file =
+            self.valve.leaves_file_tests && self.valve.is_in_application && inside.ends_with(b"/");
 
         let mut run = self.valve.start(application, mapping, request, valve);
         run.apply_rules(path, decision, evaluator)?;

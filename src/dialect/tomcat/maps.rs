@@ -48,7 +48,7 @@ pub fn load(kind: &Word, parameter: Option<&Word>, source: &Source, loader: &mut
 fn read_table(file: &str, named_at: Span, loader: &mut Loader) -> Option<Table> {
     let source = loader.read(&loader.resolve(file), named_at)?;
     let mut table = Table::default();
-let mut padded = None;
+    let mut padded = None;
     for line in source.text().lines() {
         let entry = line.split_once('#').map_or(line, |(before, _)| before.trim());
         loader.require_known_encoding(&source, entry);

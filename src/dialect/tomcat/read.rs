@@ -11,8 +11,8 @@ use crate::dialect::common::traps::{Remedies, is_front_controller, warn_of_front
 use crate::dialect::common::words::{Backslash, Splitter, Word};
 use crate::engine::outline::Facet;
 use crate::engine::{
-    Condition, Conditions, Flow, Gap, Loader, Match, Order, Part, Pattern, PatternOptions, Relation, Rule, RuleList, Source,
-    Span, Syntax, Template, Test,
+    Condition, Conditions, Flow, Gap, Loader, Match, Order, Part, Pattern, PatternOptions, Relation, Rule, RuleList,
+    Source, Span, Syntax, Template, Test,
 };
 
 const DIRECTIVES: [&str; 3] = ["RewriteRule", "RewriteCond", "RewriteMap"];
@@ -32,7 +32,11 @@ pub fn load(path: &Path, context_path: Option<&ContextPath>, loader: &mut Loader
         loader.error(None, "`--upstream files` needs the application's folder").help("pass `--document-root DIR`");
     } else if is_in_web_inf && root.is_none() {
         loader
-            .warn("no-document-root", None, "these rules see welcome files and servlet mappings, which are unknown here")
+            .warn(
+                "no-document-root",
+                None,
+                "these rules see welcome files and servlet mappings, which are unknown here",
+            )
             .help("pass `--document-root DIR` with a copy of the application's files");
     }
     if is_in_web_inf && context_path.is_none() {
@@ -50,8 +54,9 @@ pub fn load(path: &Path, context_path: Option<&ContextPath>, loader: &mut Loader
         if let Some([name, kind]) = reader.arguments(words, "NAME SOURCE [PARAMETER]") {
             reader.names.0.push(name.text.to_string());
             maps.push(match reader.loader.confine("map", |loader| maps::load(kind, words.get(3), &source, loader)) {
- (Some(map), Gap::None) => map,
- _ => maps::UNAVAILABLE, });
+                (Some(map), Gap::None) => map,
+                _ => maps::UNAVAILABLE,
+            });
         }
     }
     let rules = RuleList::new(reader.rules(&lines), loader);
@@ -110,7 +115,11 @@ impl Reader<'_, '_> {
         }
         let strays: Vec<_> = conditions.iter().filter_map(|words| self.condition(words)).collect();
         if let Some(stray) = strays.first() {
-            self.loader.warn("condition-without-rule", stray.span, "no RewriteRule follows this condition, so it is ignored");
+            self.loader.warn(
+                "condition-without-rule",
+                stray.span,
+                "no RewriteRule follows this condition, so it is ignored",
+            );
         }
         rules
     }
@@ -131,7 +140,8 @@ impl Reader<'_, '_> {
 
     fn warn_if_front_controller(&mut self, rule: &Rule<Var, Action>) {
         let target = rule.action.substitution.as_ref().and_then(Template::as_constant);
-        let is_no_file = |condition: &Condition<Var>| condition.negated && matches!(condition.test, Test::Own(FileTest::File));
+        let is_no_file =
+            |condition: &Condition<Var>| condition.negated && matches!(condition.test, Test::Own(FileTest::File));
         let is_one_script = rule.action.answer.is_none() && target.is_some_and(|it| is_front_controller(it, false));
         if is_one_script && rule.conditions.list.iter().any(is_no_file) {
             warn_of_front_controller(rule.span, self.loader);
@@ -150,7 +160,11 @@ impl Reader<'_, '_> {
         let has_warned = || self.loader.report.diagnostics.iter().any(|it| it.name == Some("unknown-mappings"));
         if reads_mapping && !has_warned() {
             self.loader
-                .warn("unknown-mappings", span, "rerail knows the servlet mappings of web.xml, but none made by annotations or code")
+                .warn(
+                    "unknown-mappings",
+                    span,
+                    "rerail knows the servlet mappings of web.xml, but none made by annotations or code",
+                )
                 .help("if the application has such mappings, test `%{REQUEST_PATH}` instead");
         }
     }
@@ -191,7 +205,7 @@ impl Reader<'_, '_> {
     fn rule(&mut self, words: &[Word], mut conditions: Vec<Condition<Var>>) -> Option<Rule<Var, Action>> {
         let [pattern_word, substitution] = self.arguments(words, "PATTERN SUBSTITUTION [FLAGS]")?;
         let span = self.line_span(words);
-let mut rule_flags = RuleFlags::default();
+        let mut rule_flags = RuleFlags::default();
         if let Some(word) = words.get(3) {
             for flag in flags::split(&word.text) {
                 if let Err(cause) = rule_flags.add(flag, &mut self.names) {
@@ -231,8 +245,8 @@ let mut rule_flags = RuleFlags::default();
     fn condition(&mut self, words: &[Word]) -> Option<Condition<Var>> {
         let [input, pattern_word] = self.arguments(words, "TEST PATTERN [FLAGS]")?;
         let span = self.line_span(words);
-let mut ignore_case = false;
-let mut or_next = false;
+        let mut ignore_case = false;
+        let mut or_next = false;
         if let Some(word) = words.get(3) {
             for flag in flags::split(&word.text) {
                 match flag {

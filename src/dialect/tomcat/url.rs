@@ -45,7 +45,7 @@ impl QueryRules {
     /// Appends the query, with its `?` if there is one.
     pub fn write(self, written: Option<&[u8]>, client: Option<&[u8]>, out: &mut Vec<u8>) {
         let keeps_clients = !self.discard && (written.is_none() || self.append);
-let kept = if keeps_clients { client } else { None };
+        let kept = if keeps_clients { client } else { None };
         let mut separator = b'?';
         if let Some(written) = written.filter(|written| !written.is_empty()) {
             out.push(std::mem::replace(&mut separator, b'&'));

@@ -4,9 +4,7 @@ use super::application::{Application, Mapping};
 use super::cookie::Cookie;
 use super::url::{self, QueryRules};
 use super::variables::Var;
-use crate::engine::{
-    Bindings, Decision, Evaluator, Fault, Gap, Group, Map, Outcome, RuleList, Step, Template, Tracer,
-};
+use crate::engine::{Bindings, Decision, Evaluator, Fault, Gap, Group, Map, Outcome, RuleList, Step, Template, Tracer};
 use crate::http::escape::Escaper;
 use crate::http::url::{Authority, split_query};
 use crate::http::{Headers, Request, Response, assign};
@@ -123,7 +121,8 @@ impl Run<'_> {
         evaluator: &mut Evaluator<T>,
     ) -> Result<(), Fault> {
         self.state.url.clear();
-        url::FOR_RULES.escape(if self.valve.is_in_application { &self.mapping.path } else { path }, &mut self.state.url);
+        url::FOR_RULES
+            .escape(if self.valve.is_in_application { &self.mapping.path } else { path }, &mut self.state.url);
         self.state.env.clear();
         self.state.response_headers.clear();
         let mut walk = self.valve.rules.walk();

@@ -31,7 +31,9 @@ pub fn load(context_path: ContextPath, root: Option<&Path>, loader: &mut Loader)
     }
     if application.has_code && loader.options.deployment.serves_files() {
         let message = "the application has classes, which may guard its files by filters that web.xml does not show";
-        loader.warn("code-may-guard-files", None, message).help("rerail serves those files to everyone; check that none is private");
+        loader
+            .warn("code-may-guard-files", None, message)
+            .help("rerail serves those files to everyone; check that none is private");
     }
     application
 }

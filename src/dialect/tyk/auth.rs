@@ -1,19 +1,18 @@
 //! Finding a request's credential, and checking a token against its session.
 
-use std::mem::take;
-use std::time::UNIX_EPOCH;
-
 use super::Api;
-use super::driver::{Run, State, Stop};
-use super::endpoints::Message;
+use super::driver::Stop;
 use super::jwt::JwtCheck;
+use super::scope::{RequestScope, Variables};
 use super::sessions::Session;
-use crate::engine::{Evaluator, Span, Step, Tracer};
+use super::versions::Version;
+use crate::engine::{Evaluator, Fault, Span, Step, Tracer};
 use crate::http::url::query_pairs;
 use crate::http::{assign, strip_prefix_ignoring_case};
 
 const MISSING: &str = "Authorization field missing";
 const DISALLOWED: Stop = Stop::Error(403, "Access to this API has been disallowed");
+const UNKNOWN_TOKEN: Fault = Fault::cannot_run("the token is not among the sessions, but Tyk may know it");
 
 #[derive(Default)]
 pub struct Auth {
@@ -27,34 +26,49 @@ pub struct Auth {
     pub jwt: Option<Box<JwtCheck>>,
 }
 
-impl<'a> Run<'a> {
+#[derive(Default)]
+pub struct State {
+    /// Whether the current API has accepted a credential.
+    pub is_authenticated: bool,
+    credential: Vec<u8>,
+}
+
+impl Auth {
     /// Where `is_needed` is false, the credential is only removed.
-    pub fn authenticate<T: Tracer>(
-        &mut self,
+    pub(super) fn apply<T: Tracer>(
+        &self,
         api: &Api,
-        auth: &Auth,
+        version: &Version,
         is_needed: bool,
+        scope: &mut RequestScope,
+        state: &mut State,
         evaluator: &mut Evaluator<T>,
     ) -> Result<(), Stop> {
-        let mut credential = take(&mut self.state.credential);
-        self.find_credential(auth, &mut credential);
-        let checked = if is_needed { self.check(api, auth, &credential, evaluator) } else { Ok(()) };
-        self.state.credential = credential;
-        if checked.is_ok() && auth.strip {
-            self.strip_credential(auth);
+        self.find_credential(scope, &mut state.credential);
+        if is_needed {
+            if !state.is_authenticated {
+                self.check_credential(api, &state.credential, scope, evaluator)?;
+                state.is_authenticated = true;
+            }
+            check_rights(api, version, scope, evaluator)?;
         }
-        checked
+        if self.strip {
+            self.strip_credential(scope);
+        }
+        Ok(())
     }
 
-    fn find_credential(&mut self, auth: &Auth, out: &mut Vec<u8>) {
-        let (headers, State { url, form, secrets, .. }) = (self.decision.headers(self.request), &mut *self.state);
-        let in_header = auth.header.as_ref().and_then(|name| headers.first(name.as_bytes()));
-        let in_query = auth.parameter.as_ref().and_then(|name| {
-            let as_sent = query_pairs(url.query()?).filter(|pair| pair.0 == name.as_bytes());
+    fn find_credential(&self, scope: &mut RequestScope, out: &mut Vec<u8>) {
+        let headers = scope.decision.headers(scope.request);
+        let query = scope.url.whole.query();
+        let Variables { form, secrets, .. } = scope.variables;
+        let in_header = self.header.as_ref().and_then(|name| headers.first(name.as_bytes()));
+        let in_query = self.parameter.as_ref().and_then(|name| {
+            let as_sent = query_pairs(query?).filter(|pair| pair.0 == name.as_bytes());
             as_sent.for_each(|(_, value)| secrets.add(value));
-            form.clear().add(url.query()).values(name).next()
+            form.clear().add(query).values(name).next()
         });
-        let in_cookie = auth.cookie.as_ref().and_then(|name| headers.cookies().find(|pair| pair.0 == name.as_bytes()));
+        let in_cookie = self.cookie.as_ref().and_then(|name| headers.cookies().find(|pair| pair.0 == name.as_bytes()));
         out.clear();
         for found in
             [in_header, in_query, in_cookie.map(|pair| pair.1)].into_iter().flatten().filter(|it| !it.is_empty())
@@ -64,56 +78,75 @@ impl<'a> Run<'a> {
         }
     }
 
-    fn check<T: Tracer>(
-        &mut self,
+    fn check_credential<T: Tracer>(
+        &self,
         api: &Api,
-        auth: &Auth,
         credential: &[u8],
+        scope: &mut RequestScope,
         evaluator: &mut Evaluator<T>,
     ) -> Result<(), Stop> {
-        if !self.is_authenticated {
-            evaluator.applied(auth.span);
-            evaluator.record(|| Step::Applied { span: auth.span });
-            let now = self.request.arrival.time.duration_since(UNIX_EPOCH).map_or(0, |since| since.as_secs() as i64);
-            let context = &mut self.state.context;
-            match &auth.jwt {
-                Some(_) if credential.is_empty() => return Err(Stop::Error(400, MISSING)),
-                None if credential.is_empty() => return Err(Stop::Error(401, MISSING)),
-                Some(jwt) => (context.claims, self.session) = (jwt.claims(credential, now)?, None),
-                None => {
-                    self.session = Some(admitted(self.gateway.sessions.get(credential), api, now)?);
-                    assign(&mut context.token, credential);
+        evaluator.applied(self.span);
+        evaluator.record(|| Step::Applied { span: self.span });
+        match &self.jwt {
+            Some(_) if credential.is_empty() => return Err(Stop::Error(400, MISSING)),
+            None if credential.is_empty() => return Err(Stop::Error(401, MISSING)),
+            Some(jwt) => {
+                scope.variables.context.claims = jwt.claims(credential, scope.now())?;
+                scope.session = None;
+            }
+            None => {
+                let session = scope.gateway.sessions.get(credential);
+                if session.is_none() && scope.gateway.is_in_front {
+                    return Err(UNKNOWN_TOKEN.at(self.span).into());
                 }
-            }
-            evaluator.record(|| Step::note(None, "the credential is valid"));
-            self.is_authenticated = true;
-        }
-        let allowed = self.session.and_then(|session| session.rights.get(&api.id)).map_or(&[][..], Vec::as_slice);
-        let method = self.decision.method(self.request);
-        for url in allowed.iter().filter(|url| url.methods.iter().any(|own| own.as_bytes() == method)) {
-            // Tyk tries the stripped path too only when paths are anchored at their start.
-            if evaluator.is_match(&url.path, &self.state.url.decoded_path)?
-                || (self.gateway.options.path_prefix_matching
-                    && evaluator.is_match(&url.path, &self.state.stripped_path)?)
-            {
-                return Ok(());
+                scope.session = Some(admitted(session, api, scope.now())?);
+                assign(&mut scope.variables.context.token, credential);
             }
         }
-        if allowed.is_empty() { Ok(()) } else { Err(Stop::Error(403, "Access to this resource has been disallowed")) }
+        evaluator.record(|| Step::note(None, "the credential is valid"));
+        Ok(())
     }
 
-    fn strip_credential(&mut self, auth: &Auth) {
-        if let Some(name) = &auth.header {
-            self.remove_header(name.as_bytes(), Message::Request);
+    fn strip_credential(&self, scope: &mut RequestScope) {
+        if let Some(name) = &self.header {
+            scope.remove_header(name.as_bytes());
         }
-        let State { url, form, spare: kept, .. } = self.state;
-        if let Some(name) = &auth.parameter {
-            form.clear().add(url.query()).replace_query(url, &[name]);
+        let Variables { form, buffer, .. } = scope.variables;
+        if let Some(name) = &self.parameter {
+            form.clear().add(scope.url.whole.query()).replace_query(&mut scope.url.whole, &[name]);
         }
-        if let Some(name) = &auth.cookie {
-            self.decision.edit_headers(self.request).remove_cookie(name.as_bytes(), kept);
+        if let Some(name) = &self.cookie {
+            scope.decision.edit_headers(scope.request).remove_cookie(name.as_bytes(), buffer);
         }
     }
+}
+
+/// Holds the request to the versions and URLs that its session may use.
+fn check_rights<T: Tracer>(
+    api: &Api,
+    version: &Version,
+    scope: &RequestScope,
+    evaluator: &mut Evaluator<T>,
+) -> Result<(), Stop> {
+    let Some(rights) = scope.session.and_then(|session| session.rights.get(&api.id)) else { return Ok(()) };
+    if let (Some(name), Some(allowed)) = (&version.name, &rights.versions)
+        && !allowed.contains(name)
+    {
+        return Err(DISALLOWED);
+    }
+    if rights.urls.is_empty() {
+        return Ok(());
+    }
+    for url in rights.urls.iter().filter(|url| url.methods.iter().any(|own| own.as_bytes() == scope.method())) {
+        // Tyk tries the stripped path too only when paths are anchored at their start.
+        if evaluator.is_match(&url.path, &scope.url.whole.decoded_path)?
+            || (scope.gateway.options.path_prefix_matching
+                && evaluator.is_match(&url.path, &scope.url.stripped_path)?)
+        {
+            return Ok(());
+        }
+    }
+    Err(Stop::Error(403, "Access to this resource has been disallowed"))
 }
 
 fn admitted<'s>(session: Option<&'s Session>, api: &Api, now: i64) -> Result<&'s Session, Stop> {

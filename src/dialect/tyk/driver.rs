@@ -2,33 +2,29 @@
 
 use std::io::Write;
 
-use super::sessions::Session;
-use super::url::{Form, Url};
-use super::variables::{Context, Secrets};
-use super::{Api, Gateway};
-use crate::engine::{Decision, Driver, Evaluator, Fault, Outcome, Responded, Step, Text, Tracer};
-use crate::http::{Headers, Request, Response};
-
-const DEFAULT_LOOP_LIMIT: u64 = 5;
+use super::headers::ResponsePlan;
+use super::scope::{RequestScope, Variables};
+use super::upstream::{Loops, dispatch, dispatch_unchanged, hand_over};
+use super::url::CurrentUrl;
+use super::versions::Version;
+use super::{Api, Gateway, auth, rewrite};
+use crate::engine::{Decision, Driver, Evaluator, Fault, Outcome, Responded, Step, Tracer};
+use crate::http::{Request, Response};
 
 #[derive(Default)]
 pub struct State {
-    pub url: Url,
-    /// The decoded path without the listen path.
-    pub stripped_path: Vec<u8>,
-    /// The result of a rewrite, and its path and query.
-    pub rewritten: Text,
-    pub rewritten_url: Url,
-    pub context: Context,
-    pub secrets: Secrets,
-    /// Removals are kept as lines without a value.
-    pub request_removals: Headers,
-    pub response_removals: Headers,
-    pub response_additions: Headers,
-    pub form: Form,
-    pub credential: Vec<u8>,
-    pub repaired_body: Vec<u8>,
-    pub spare: Vec<u8>,
+    url: CurrentUrl,
+    variables: Variables,
+    steps: Steps,
+}
+
+/// What each step keeps from one API to the next.
+#[derive(Default)]
+struct Steps {
+    auth: auth::State,
+    rewritten: rewrite::Rewritten,
+    loops: Loops,
+    response: ResponsePlan,
 }
 
 /// Why a request goes no further.
@@ -47,69 +43,38 @@ impl From<Fault> for Stop {
     }
 }
 
-pub struct Run<'a> {
-    pub gateway: &'a Gateway,
-    pub request: &'a Request,
-    pub state: &'a mut State,
-    pub decision: &'a mut Decision,
-    pub session: Option<&'a Session>,
-    /// Whether the current API has accepted a credential.
-    pub is_authenticated: bool,
-    /// Whether a rewrite has looped, which opens internal endpoints.
-    pub has_looped: bool,
-    pub loops: u64,
-    pub loop_limit: Option<u64>,
-    /// A rule wanted the body before it was read, so whatever was decided is void.
-    pub needs_body: bool,
-    /// Set by each reference to a variable that has no value.
-    pub met_unset: bool,
-}
-
 impl Driver for Gateway {
     type State = State;
 
     fn decide<T: Tracer>(
         &self,
         request: &Request,
-        state: &mut State,
+        State { url, variables, steps }: &mut State,
         decision: &mut Decision,
         evaluator: &mut Evaluator<T>,
     ) -> Result<(), Fault> {
-        state.context.clear();
-        state.secrets.clear();
-        state.request_removals.clear();
-        state.response_removals.clear();
-        state.response_additions.clear();
-        let mut run = Run {
-            gateway: self,
-            request,
-            state,
-            decision,
-            session: None,
-            is_authenticated: false,
-            has_looped: false,
-            loops: 0,
-            loop_limit: None,
-            needs_body: false,
-            met_unset: false,
-        };
-        let served = run.serve(evaluator);
-        evaluator.conceal(|| run.state.secrets.spellings());
-        let limit = run.limit();
+        variables.clear();
+        steps.auth.is_authenticated = false;
+        steps.loops = Loops::default();
+        steps.response.clear();
+        let mut scope = RequestScope::new(self, request, decision, url, variables);
+        let served = self.serve(&mut scope, steps, evaluator);
+        evaluator.conceal(|| scope.variables.secrets.spellings());
+        if scope.needs_body {
+            decision.outcome = Outcome::NeedsBody;
+            return Ok(());
+        }
         match served {
-            _ if run.needs_body => decision.outcome = Outcome::NeedsBody,
-            Ok(()) => {
-                decision.edits_response =
-                    state.response_removals.iter().len() + state.response_additions.iter().len() > 0;
-            }
-            Err(Stop::Answered) => {}
+            Ok(()) | Err(Stop::Answered) => {}
             Err(Stop::Fault(fault)) => return Err(fault),
             Err(Stop::Error(status, message)) => answer_error(status, message, decision, evaluator),
             Err(Stop::TooManyLoops) => {
+                let limit = steps.loops.limit();
                 let message = format_args!("Loop level too deep. Found more than {limit} loops in single request");
                 answer_error(500, message, decision, evaluator);
             }
         }
+        decision.edits_response = !steps.response.is_empty();
         Ok(())
     }
 
@@ -121,8 +86,7 @@ impl Driver for Gateway {
         response: &mut Response,
         _: &mut Evaluator<T>,
     ) -> Result<Responded, Fault> {
-        state.response_removals.iter().for_each(|field| response.headers.remove(field.name));
-        state.response_additions.iter().for_each(|field| response.headers.set(field.name, field.value));
+        state.steps.response.apply(&mut response.headers);
         Ok(Responded::Done)
     }
 }
@@ -139,53 +103,107 @@ fn answer_error<T: Tracer>(
     _ = write!(response.content, "{{\n    \"error\": \"{message}\"\n}}");
 }
 
-impl<'a> Run<'a> {
-    pub fn limit(&self) -> u64 {
-        self.loop_limit.unwrap_or(DEFAULT_LOOP_LIMIT)
-    }
-
-    fn serve<T: Tracer>(&mut self, evaluator: &mut Evaluator<T>) -> Result<(), Stop> {
-        let mut api = self.choose_api(evaluator)?;
-        while let Some(next) = self.pass_through(api, evaluator)?.filter(|_| !self.needs_body) {
-            if self.loops > self.limit() {
-                return Err(Stop::TooManyLoops);
-            }
+impl Gateway {
+    fn serve<'a, T: Tracer>(
+        &'a self,
+        scope: &mut RequestScope<'a>,
+        steps: &mut Steps,
+        evaluator: &mut Evaluator<T>,
+    ) -> Result<(), Stop> {
+        let mut api = self.choose_api(scope, evaluator)?;
+        let mut version = None;
+        while let Some(next) = api.pass_through(&mut version, scope, steps, evaluator)?
+            && !scope.needs_body
+        {
+            steps.loops.count_one()?;
             evaluator.check_budget()?;
             evaluator.record(|| Step::note(next.address.span, "the request loops to this API"));
-            evaluator.record(|| Step::url(self.state.url.target(), None));
-            self.is_authenticated &= std::ptr::eq(api, next);
-            (api, self.loops) = (next, self.loops + 1);
+            evaluator.record(|| Step::url(scope.url.whole.target(), None));
+            if !std::ptr::eq(api, next) {
+                steps.auth.is_authenticated = false;
+                version = None;
+            }
+            api = next;
         }
         Ok(())
     }
+}
 
-    /// Returns the API that the request loops to, if it does.
-    fn pass_through<T: Tracer>(&mut self, api: &'a Api, evaluator: &mut Evaluator<T>) -> Result<Option<&'a Api>, Stop> {
-        let State { url, stripped_path, .. } = self.state;
-        let rest = &url.decoded_path[api.address.prefix_of(&url.decoded_path, evaluator)?.unwrap_or(0)..];
-        crate::http::assign(stripped_path, if rest.starts_with(b"/") { b"" } else { b"/" });
-        stripped_path.extend_from_slice(rest);
+impl Api {
+    /// Returns the API that the request loops to, if it does. A loop to this same API keeps the version in `chosen`.
+    fn pass_through<'a, T: Tracer>(
+        &'a self,
+        chosen: &mut Option<&'a Version>,
+        scope: &mut RequestScope<'a>,
+        steps: &mut Steps,
+        evaluator: &mut Evaluator<T>,
+    ) -> Result<Option<&'a Self>, Stop> {
+        if self.gap.is_impassable() {
+            // The old server sees rerail's address, so it cannot be left to judge the client's.
+            self.check_address(scope, evaluator)?;
+        }
+        scope.decision.enter(self.gap)?;
+        scope.url.strip(&self.address, evaluator)?;
+        if self.cors.as_ref().is_some_and(|cors| cors.passes_through(scope)) {
+            self.check_address(scope, evaluator)?;
+            return dispatch_unchanged(self, scope, &mut steps.rewritten, evaluator);
+        }
 
-        let needs_credential = self.pass_gates(api, evaluator)?;
-        if api.context_variables {
-            self.take_context();
+        let version = match *chosen {
+            Some(version) => version,
+            None => {
+                if let Some(other) = self.versioning.other_api(self, scope, evaluator)? {
+                    hand_over(self, scope, &mut steps.rewritten, evaluator)?;
+                    return Ok(Some(other));
+                }
+                chosen.insert(self.versioning.own_version(self, scope, evaluator)?)
+            }
+        };
+        let is_preflight = self.cors.as_ref().is_some_and(|cors| cors.is_preflight(scope));
+        let needs_credential = is_preflight || version.gates.pass(steps.loops.has_looped, scope, evaluator)?;
+        self.versioning.announce_expiry(version, scope, &mut steps.response);
+        if let Some(cors) = &self.cors {
+            cors.apply(scope, &mut steps.response)?;
         }
-        if let Some(auth) = &api.auth {
-            self.authenticate(api, auth, needs_credential, evaluator)?;
+        self.check_address(scope, evaluator)?;
+        if let Some(&gap) = version.unsupported.first_taking(scope, evaluator)? {
+            scope.decision.enter(gap)?;
         }
-        self.transform_request(api, evaluator)?;
-        let is_rewritten = self.rewrite(api, evaluator)?;
-        if let Some(mock) = self.endpoint(&api.late_mocks, evaluator)? {
-            mock.write(self.decision.answer(mock.status));
-            self.plan_response(api, evaluator)?;
+
+        if self.context_variables {
+            scope.take_context(steps.auth.is_authenticated, steps.loops.count > 0);
+        }
+        if let Some(auth) = &self.auth {
+            auth.apply(self, version, needs_credential, scope, &mut steps.auth, evaluator)?;
+        }
+        version.request_headers.edit_request(scope, evaluator)?;
+        let is_rewritten = match version.rewrites.first_taking(scope, evaluator)? {
+            Some(rewrite) => rewrite.apply(scope, &mut steps.rewritten, evaluator)?,
+            None => false,
+        };
+        if let Some(mock) = version.late_mocks.first_taking(scope, evaluator)? {
+            mock.write(scope.decision.answer(mock.status));
+            steps.response.add_transforms(self, version, scope, evaluator)?;
             return Ok(None);
         }
-        self.dispatch(api, is_rewritten, evaluator)
+
+        let rewritten = &mut steps.rewritten;
+        if !is_rewritten {
+            rewritten.clear();
+        } else if rewritten.is_loop() {
+            return steps.loops.follow(self, scope, rewritten).map(Some);
+        }
+        let target = version.target.as_ref().unwrap_or(&self.target);
+        if rewritten.is_absolute() || !target.is_loop() {
+            steps.response.add_transforms(self, version, scope, evaluator)?;
+        }
+        if is_rewritten {
+            std::mem::swap(&mut scope.url.whole, &mut rewritten.url);
+        }
+        dispatch(self, target, scope, rewritten, evaluator)
     }
 
-    /// The whole body. If it is yet to be read, this asks for it and gives nothing.
-    pub fn body(&mut self) -> &'a [u8] {
-        self.needs_body |= self.request.body.is_none() && !self.request.framing.is_empty();
-        self.request.body.as_deref().unwrap_or_default()
+    fn check_address<T: Tracer>(&self, scope: &RequestScope, evaluator: &mut Evaluator<T>) -> Result<(), Stop> {
+        self.address_lists.as_ref().map_or(Ok(()), |lists| lists.check(scope.request.arrival.client, evaluator))
     }
 }

@@ -1,29 +1,39 @@
 //! Tyk API definitions, Classic and OAS, as of Tyk Gateway 5.14.
+//!
+//! Both formats are read into one [`Api`]. Each step of Tyk's middleware chain is a module that has its settings and its
+//! state, and works on the request through a `RequestScope`. `driver` calls them in Tyk's order, and starts again in
+//! another API when the request loops.
 
+mod addresses;
 mod auth;
+mod cors;
 mod driver;
 mod endpoints;
+mod headers;
 mod jwt;
 mod plain_path;
 mod read;
 mod rewrite;
 mod routing;
+mod scope;
 mod sessions;
 mod triggers;
 mod upstream;
 mod url;
 mod variables;
+mod versions;
 
-use std::sync::Arc;
-
+use self::addresses::AddressLists;
 use self::auth::Auth;
-use self::endpoints::{Endpoints, Gate, HeaderEdits, Mock};
+use self::cors::Cors;
+use self::headers::HeaderEdits;
 pub use self::read::load;
-use self::rewrite::Rewrite;
 use self::routing::{Address, Directory};
 use self::sessions::Sessions;
+use self::upstream::Target;
 use self::variables::Wanted;
-use crate::engine::{Choices, Span};
+use self::versions::Versioning;
+use crate::engine::{Choices, Gap};
 
 /// The settings of tyk.conf that change what a definition means.
 #[derive(Clone, Copy, Debug, Default)]
@@ -41,6 +51,10 @@ pub struct Gateway {
     sessions: Sessions,
     wanted: Wanted,
     options: TykOptions,
+    /// For a request that no API takes: a file that did not load may have had one.
+    unrouted: Gap,
+    /// Whether the old server gets whatever these definitions and sessions do not know.
+    is_in_front: bool,
 }
 
 #[derive(Default)]
@@ -48,28 +62,17 @@ struct Api {
     id: String,
     name: String,
     address: Address,
-    strip_listen_path: bool,
-    /// The scheme and authority of `target_url`, its path, and its query.
-    target: [String; 3],
-    target_span: Span,
-    preserve_host: bool,
-    keep_target_slash: bool,
+    /// What rerail cannot run of the API as a whole.
+    gap: Gap,
+    versioning: Versioning,
+    cors: Option<Box<Cors>>,
+    address_lists: Option<Box<AddressLists>>,
     context_variables: bool,
     auth: Option<Auth>,
-
-    internal_endpoints: Endpoints<()>,
-    gates: Endpoints<Gate>,
-    has_allow_list: bool,
-    request_headers: Transforms,
-    /// Each entry once as it is written, and then once more if its `{...}` can be widened.
-    rewrites: Endpoints<Arc<Rewrite>>,
-    /// Those of OAS, which answer after authentication.
-    late_mocks: Endpoints<Mock>,
-    response_headers: Transforms,
-}
-
-#[derive(Default)]
-struct Transforms {
-    global: HeaderEdits,
-    by_endpoint: Endpoints<HeaderEdits>,
+    strip_listen_path: bool,
+    target: Target,
+    preserve_host: bool,
+    keep_target_slash: bool,
+    /// Those of the response processor `header_injector`.
+    injected_headers: HeaderEdits,
 }

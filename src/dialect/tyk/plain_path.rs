@@ -17,14 +17,14 @@ impl PlainPath {
     pub fn new(source: &[u8], parameter: &str) -> Option<Self> {
         const LITERAL: ByteSet = ByteSet::ALPHANUMERIC.with(b"/-_~:@,;=");
         let source = std::str::from_utf8(source).ok()?;
-        let (after_start, before_end) = (source.strip_prefix('^'), source.strip_suffix('$'));
-        let inner = &before_end.unwrap_or(source)[usize::from(after_start.is_some())..];
+        let at_start = source.starts_with('^');
+        let at_end = source.ends_with('$');
+        let inner = &source[usize::from(at_start)..source.len() - usize::from(at_end)];
         let pieces: Box<[Inline]> = inner.split(parameter).map(|piece| piece.as_bytes().into()).collect();
         let is_plain = |(place, piece): (usize, &[u8])| {
             LITERAL.contains_all(piece)
                 && (piece.starts_with(b"/") || (piece.is_empty() && place > 0 && place + 1 == pieces.len()))
         };
-        let (at_start, at_end) = (after_start.is_some(), before_end.is_some());
         pieces.iter().map(|piece| &**piece).enumerate().all(is_plain).then_some(Self { pieces, at_start, at_end })
     }
 
@@ -40,7 +40,7 @@ impl PlainPath {
         for piece in &self.pieces[1..] {
             rest = rest.and_then(|rest| {
                 let parameter = memchr::memchr(b'/', rest).unwrap_or(rest.len());
-                rest[parameter..].strip_prefix(&**piece).filter(|_| parameter > 0)
+                if parameter == 0 { None } else { rest[parameter..].strip_prefix(&**piece) }
             });
         }
         rest.is_some_and(|rest| !self.at_end || rest.is_empty())

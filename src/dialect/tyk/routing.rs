@@ -1,8 +1,9 @@
 //! Finding the API for a request, by domain and listen path, and for a loop, by name.
 
-use super::Api;
-use super::driver::{Run, Stop};
+use super::driver::Stop;
+use super::scope::RequestScope;
 use super::url::PATH;
+use super::{Api, Gateway};
 use crate::engine::index::{ByteMap, KeySet, Literal};
 use crate::engine::{Evaluator, Fault, Pattern, Span, Step, Tracer, key_sets_of};
 use crate::http::assign;
@@ -12,6 +13,8 @@ use crate::http::url::{DotRules, resolve_dots};
 const HOST: usize = 0;
 const PATH_ONLY: usize = 1;
 const HOST_AND_PATH: usize = 2;
+
+pub const UNKNOWN_API: Fault = Fault::cannot_run("no definition here is for this request, but Tyk may have one");
 
 /// A domain or a listen path.
 #[derive(Default)]
@@ -77,16 +80,20 @@ impl Address {
     }
 }
 
-impl<'a> Run<'a> {
-    pub fn choose_api<T: Tracer>(&mut self, evaluator: &mut Evaluator<T>) -> Result<&'a Api, Stop> {
-        let (gateway, request) = (self.gateway, self.request);
-        if !self.state.url.set(request.path(), request.query()) {
+impl Gateway {
+    pub(super) fn choose_api<T: Tracer>(
+        &self,
+        scope: &mut RequestScope,
+        evaluator: &mut Evaluator<T>,
+    ) -> Result<&Api, Stop> {
+        let request = scope.request;
+        if !scope.url.whole.set(request.path(), request.query()) {
             return Err(Fault::new(400, "the path holds a broken escape").into());
         }
-        self.redirect_if_unclean(evaluator)?;
-        let path = &self.state.url.decoded_path[..];
-        let host = if gateway.directory.has_domains { request.authority().host } else { b"" };
-        let chosen = gateway.routes.first(
+        redirect_if_unclean(scope, evaluator)?;
+        let path = &scope.url.whole.decoded_path[..];
+        let host = if self.directory.has_domains { request.authority().host } else { b"" };
+        let chosen = self.routes.first(
             &mut (),
             evaluator,
             |(), subject, _, out| {
@@ -95,7 +102,7 @@ impl<'a> Run<'a> {
                 Ok(())
             },
             |(), route, evaluator| {
-                let matched = gateway.apis[route.entry].address.takes(host, path, evaluator)?;
+                let matched = self.apis[route.entry].address.takes(host, path, evaluator)?;
                 let subject = || String::from_utf8_lossy(&[host, path].concat()).into_owned();
                 evaluator.record(|| Step::Pattern {
                     span: route.span,
@@ -106,10 +113,14 @@ impl<'a> Run<'a> {
                 Ok(matched)
             },
         )?;
-        let chosen = chosen.map(|&number| &gateway.apis[number]);
-        let Some(api) = chosen.filter(|api| !gateway.options.strict_routes || api.address.ends_at_segment(path)) else {
+        let chosen = chosen.map(|&number| &self.apis[number]);
+        let Some(api) = chosen.filter(|api| !self.options.strict_routes || api.address.ends_at_segment(path)) else {
             evaluator.record(|| Step::note(None, "no API listens on this host and path"));
-            self.decision.refuse(404);
+            scope.decision.enter(self.unrouted)?;
+            if self.is_in_front {
+                return Err(UNKNOWN_API.into());
+            }
+            scope.decision.refuse(404);
             return Err(Stop::Answered);
         };
         // The listen path `/docs` would leave `/../x` of `/docs../x`, which climbs out of the target's path.
@@ -119,23 +130,24 @@ impl<'a> Run<'a> {
         }
         Ok(api)
     }
+}
 
-    fn redirect_if_unclean<T: Tracer>(&mut self, evaluator: &mut Evaluator<T>) -> Result<(), Stop> {
-        let (url, cleaned) = (&self.state.url, &mut self.state.stripped_path);
-        assign(cleaned, &url.decoded_path);
-        _ = resolve_dots(cleaned, DotRules { merge_slashes: true, slash_after_final_dot: false });
-        if cleaned.len() == url.decoded_path.len() {
-            return Ok(());
-        }
-        let location = &mut self.state.spare;
-        location.clear();
-        PATH.escape(cleaned, location);
-        location.extend_from_slice(&url.target()[url.path().len()..]);
-        evaluator
-            .record(|| Step::note(None, "the path has `//` or a dot segment, so the client is sent to its clean form"));
-        self.decision.redirect(301, location);
-        Err(Stop::Answered)
+fn redirect_if_unclean<T: Tracer>(scope: &mut RequestScope, evaluator: &mut Evaluator<T>) -> Result<(), Stop> {
+    let url = &scope.url.whole;
+    let cleaned = &mut scope.url.stripped_path;
+    assign(cleaned, &url.decoded_path);
+    _ = resolve_dots(cleaned, DotRules { merge_slashes: true, slash_after_final_dot: false });
+    if cleaned.len() == url.decoded_path.len() {
+        return Ok(());
     }
+    let location = &mut scope.variables.buffer;
+    location.clear();
+    PATH.escape(cleaned, location);
+    location.extend_from_slice(&url.target()[url.path().len()..]);
+    evaluator
+        .record(|| Step::note(None, "the path has `//` or a dot segment, so the client is sent to its clean form"));
+    scope.decision.redirect(301, location);
+    Err(Stop::Answered)
 }
 
 /// The APIs by what `tyk://` may call them.
@@ -164,10 +176,15 @@ impl Directory {
         self.has_domains |= !api.address.domain.written.is_empty();
     }
 
+    pub fn by_id(&self, id: &[u8]) -> Option<usize> {
+        self.by_id.get(id).copied()
+    }
+
     pub fn find(&self, name: &[u8], spare: &mut Vec<u8>) -> Option<usize> {
         dashed(name, spare);
         let by_id = self.by_id.get(name).or_else(|| self.by_id.get(spare));
         spare.make_ascii_lowercase();
-        by_id.or_else(|| self.by_name.get(spare).filter(|_| !name.is_empty())).copied()
+        let by_name = if name.is_empty() { None } else { self.by_name.get(spare) };
+        by_id.or(by_name).copied()
     }
 }

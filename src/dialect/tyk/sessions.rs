@@ -14,9 +14,16 @@ pub struct Session {
     pub is_inactive: bool,
     /// Unix seconds; never, if not above 0.
     pub expires: i64,
-    /// The URLs that it may use, by `api_id`. Either kind of empty list allows all.
-    pub rights: HashMap<String, Vec<AllowedUrl>>,
+    /// By `api_id`. With none, it may use every API.
+    pub rights: HashMap<String, Rights>,
     pub meta: Map<String, Value>,
+}
+
+pub struct Rights {
+    /// Empty for all.
+    pub urls: Vec<AllowedUrl>,
+    /// `None` for all.
+    pub versions: Option<Vec<String>>,
 }
 
 pub struct AllowedUrl {
@@ -41,7 +48,8 @@ impl Reader<'_, '_> {
         let path = self.loader.resolve(self.loader.options.sessions.as_ref()?);
         let source = self.loader.read(&path, None)?;
         self.loader.report.sources.mask([source.span(0..source.text().len())]);
-        let (root, mut sessions) = (document::parse(&source, self.loader)?, Sessions::default());
+        let root = document::parse(&source, self.loader)?;
+        let mut sessions = Sessions::default();
         for member in root.members(self.loader) {
             if matches!(member.value, Json::Map(_)) {
                 sessions.insert(member.name.as_bytes(), self.session(member));
@@ -57,7 +65,7 @@ impl Reader<'_, '_> {
             .get("access_rights")
             .members(self.loader)
             .iter()
-            .map(|it| (it.name.clone(), self.allowed_urls(it)))
+            .map(|it| (it.name.clone(), self.rights(it)))
             .collect();
         if rights.is_empty() {
             for key in ["apply_policies", "apply_policy_id"] {
@@ -72,11 +80,15 @@ impl Reader<'_, '_> {
         }
     }
 
+    fn rights(&mut self, right: &Node) -> Rights {
+        let versions = right.get("versions").present().map(|list| self.strings(list));
+        Rights { urls: self.allowed_urls(right), versions }
+    }
+
     fn allowed_urls(&mut self, right: &Node) -> Vec<AllowedUrl> {
         let entries = right.get("allowed_urls").items(self.loader);
         let allowed = |entry: &Node| {
-            let methods =
-                entry.get("methods").items(self.loader).iter().map(|it| it.text(self.loader).into()).collect();
+            let methods = self.strings(entry.get("methods"));
             let url = entry.get("url").text(self.loader);
             Some(AllowedUrl { path: self.path_pattern(url, entry.span, "([^/]+)", false)?, methods })
         };

@@ -2,8 +2,8 @@
 
 use std::mem::take;
 
-use super::driver::{Run, State};
 use super::rewrite::Matcher;
+use super::scope::{RequestScope, Variables};
 use super::variables::{Held, Name, Var, Wanted};
 use crate::engine::{Captures, Evaluator, Fault, Origin, Pattern, Span, Step, Template, Tracer};
 use crate::http::{Role, assign, push_number};
@@ -61,124 +61,131 @@ struct Trial<'t> {
     misses: usize,
 }
 
-impl Run<'_> {
-    pub fn fires<T: Tracer>(&mut self, trigger: &Trigger, evaluator: &mut Evaluator<T>) -> Result<bool, Fault> {
-        let (mut all, mut any) = (true, false);
-        for of_kind in trigger.rules.chunk_by(|a, b| a.key.kind() == b.key.kind()) {
+impl Trigger {
+    /// `buffer` is for a body that is not UTF-8.
+    pub fn fires<T: Tracer>(
+        &self,
+        scope: &mut RequestScope,
+        buffer: &mut Vec<u8>,
+        evaluator: &mut Evaluator<T>,
+    ) -> Result<bool, Fault> {
+        let mut all = true;
+        let mut any = false;
+        for of_kind in self.rules.chunk_by(|a, b| a.key.kind() == b.key.kind()) {
             // A trigger that has failed reads the body only for the sake of its variables.
-            let is_pointless = !all && matches!(of_kind[0].key, Key::Body) && self.gateway.wanted.body_matches == 0;
-            if if trigger.needs_all { is_pointless } else { any } {
+            let is_pointless = !all && matches!(of_kind[0].key, Key::Body) && scope.gateway.wanted.body_matches == 0;
+            let is_settled = if self.needs_all { is_pointless } else { any };
+            if is_settled {
                 break;
             }
             for rule in of_kind {
-                let passes = self.passes(rule, evaluator)?;
-                (all, any) = (all && passes, any || passes);
+                let passes = rule.passes(scope, buffer, evaluator)?;
+                all &= passes;
+                any |= passes;
             }
         }
-        Ok(if trigger.needs_all { all } else { any })
+        Ok(if self.needs_all { all } else { any })
     }
+}
 
-    fn passes<T: Tracer>(&mut self, rule: &TriggerRule, evaluator: &mut Evaluator<T>) -> Result<bool, Fault> {
-        let pattern = self.pattern(&rule.pattern, evaluator)?;
+impl TriggerRule {
+    fn passes<T: Tracer>(
+        &self,
+        scope: &mut RequestScope,
+        buffer: &mut Vec<u8>,
+        evaluator: &mut Evaluator<T>,
+    ) -> Result<bool, Fault> {
+        let pattern = self.pattern.pattern(scope, evaluator)?;
         evaluator.with_captures(|evaluator, captures| {
-            let mut trial = Trial {
-                rule,
-                pattern: pattern.as_deref(),
-                wanted: &self.gateway.wanted,
-                captures,
-                matches: 0,
-                misses: 0,
-            };
-            match &rule.key {
-                Key::Header(name) => self.try_header(name.as_bytes(), &mut trial, evaluator)?,
+            let wanted = &scope.gateway.wanted;
+            let mut trial = Trial { rule: self, pattern: pattern.as_deref(), wanted, captures, matches: 0, misses: 0 };
+            match &self.key {
+                Key::Header(name) => trial.try_header(name.as_bytes(), scope, evaluator)?,
                 Key::Query(name) => {
-                    let mut form = take(&mut self.state.form);
-                    for (place, value) in form.clear().add(self.state.url.query()).values(name).enumerate() {
-                        trial.try_value(value, Some(place), self.state, evaluator)?;
+                    let mut form = take(&mut scope.variables.form);
+                    for (place, value) in form.clear().add(scope.url.whole.query()).values(name).enumerate() {
+                        trial.try_value(value, Some(place), scope.variables, evaluator)?;
                     }
-                    self.state.form = form;
+                    scope.variables.form = form;
                 }
-                Key::Path(label) => self.try_path(label.as_ref(), &mut trial, evaluator)?,
+                Key::Path(label) => trial.try_path(label.as_ref(), scope, evaluator)?,
                 Key::Session(name) | Key::Context(name) => {
-                    if self.read(name, &mut trial.captures.subject) == Held::String {
-                        trial.try_subject(None, self.state, evaluator)?;
+                    if scope.read(name, &mut trial.captures.subject) == Held::String {
+                        trial.try_subject(None, scope.variables, evaluator)?;
                     }
                 }
-                Key::Body => {
-                    let body = self.body();
-                    trial.try_body(body, self.state, evaluator)?;
-                }
+                Key::Body => trial.try_body(scope.body(), buffer, scope.variables, evaluator)?,
             }
-            let held = match (rule.negated, &rule.key) {
+            let held = match (self.negated, &self.key) {
                 (false, _) => trial.matches > 0,
                 (true, Key::Path(_)) => trial.matches == 0,
                 (true, _) => trial.misses > 0,
             };
-            evaluator.record(|| trial.step(held, &self.state.url.decoded_path));
+            evaluator.record(|| trial.step(held, &scope.url.whole.decoded_path));
             Ok(held)
         })
     }
+}
 
+impl Trial<'_> {
     fn try_header<T: Tracer>(
         &mut self,
         name: &[u8],
-        trial: &mut Trial,
+        scope: &mut RequestScope,
         evaluator: &mut Evaluator<T>,
     ) -> Result<(), Fault> {
-        let headers = self.decision.headers(self.request);
+        let headers = scope.decision.headers(scope.request);
         // A transform that removes a header must not be got round by spelling it with underscores.
-        let is_exact = headers.first(name).is_some() || self.state.request_removals.first(name).is_some();
+        let is_exact = headers.first(name).is_some() || scope.variables.removed_headers.first(name).is_some();
         let folded = |&byte: &u8| if byte == b'_' && !is_exact { b'-' } else { byte.to_ascii_lowercase() };
         let is_named = |own: &[u8]| own.len() == name.len() && own.iter().map(folded).eq(name.iter().map(folded));
         let fields = headers.iter().filter(|field| field.role != Role::Host && is_named(field.name));
-        fields.enumerate().try_for_each(|(place, it)| trial.try_value(it.value, Some(place), self.state, evaluator))
+        fields.enumerate().try_for_each(|(place, it)| self.try_value(it.value, Some(place), scope.variables, evaluator))
     }
 
     /// Decoded segments; if none matches, raw ones; and then the whole path, if the label fits it.
     fn try_path<T: Tracer>(
         &mut self,
         label: Option<&Pattern>,
-        trial: &mut Trial,
+        scope: &mut RequestScope,
         evaluator: &mut Evaluator<T>,
     ) -> Result<(), Fault> {
-        let url = take(&mut self.state.url);
-        let (raw, decoded) = (url.path(), &url.decoded_path[..]);
+        let url = &scope.url.whole;
+        let raw = url.path();
+        let decoded = &url.decoded_path[..];
         for path in [decoded, raw].into_iter().take(if raw == decoded { 1 } else { 2 }) {
-            if trial.matches == 0 {
+            if self.matches == 0 {
                 for segment in path.split(|&byte| byte == b'/') {
-                    trial.try_value(segment, Some(trial.matches), self.state, evaluator)?;
+                    self.try_value(segment, Some(self.matches), scope.variables, evaluator)?;
                 }
             }
         }
         if let Some(label) = label {
             for path in [raw, decoded] {
-                if trial.matches == 0 && evaluator.is_match(label, decoded)? {
-                    trial.try_value(path, Some(0), self.state, evaluator)?;
+                if self.matches == 0 && evaluator.is_match(label, decoded)? {
+                    self.try_value(path, Some(0), scope.variables, evaluator)?;
                 }
             }
         }
-        self.state.url = url;
         Ok(())
     }
-}
 
-impl Trial<'_> {
     fn try_value<T: Tracer>(
         &mut self,
         value: &[u8],
         place: Option<usize>,
-        state: &mut State,
+        variables: &mut Variables,
         evaluator: &mut Evaluator<T>,
     ) -> Result<(), Fault> {
         self.captures.subject.clear().push(value, Origin::CLIENT);
-        self.try_subject(place, state, evaluator)
+        self.try_subject(place, variables, evaluator)
     }
 
     /// `place` is the value's number in the names of its variables, if it has one.
     fn try_subject<T: Tracer>(
         &mut self,
         place: Option<usize>,
-        state: &mut State,
+        variables: &mut Variables,
         evaluator: &mut Evaluator<T>,
     ) -> Result<(), Fault> {
         if !self.pattern.map_or(Ok(false), |pattern| evaluator.capture(pattern, self.captures))? {
@@ -187,11 +194,11 @@ impl Trial<'_> {
         }
         self.matches += 1;
         let subject = &self.captures.subject;
-        let (text, origin, groups) =
-            (subject.bytes(), subject.origin_of(0..subject.len()), self.captures.groups.count());
-        self.set_variables(text, origin, place, state)?;
-        if place.is_none() && groups == 1 {
-            self.set_variables(text, origin, Some(0), state)?;
+        let text = subject.bytes();
+        let origin = subject.origin_of(0..subject.len());
+        self.set_variables(text, origin, place, variables)?;
+        if place.is_none() && self.captures.groups.count() == 1 {
+            self.set_variables(text, origin, Some(0), variables)?;
         }
         Ok(())
     }
@@ -199,19 +206,21 @@ impl Trial<'_> {
     fn try_body<T: Tracer>(
         &mut self,
         body: &[u8],
-        state: &mut State,
+        repaired: &mut Vec<u8>,
+        variables: &mut Variables,
         evaluator: &mut Evaluator<T>,
     ) -> Result<(), Fault> {
-        let (mut repaired, mut from) = (take(&mut state.repaired_body), 0);
+        let mut from = 0;
         if let Some(pattern) = self.pattern {
-            let haystack = pattern.haystack(body, &mut repaired);
+            let haystack = pattern.haystack(body, repaired);
             while evaluator.find_in(pattern, haystack, from, &mut self.captures.groups)? {
                 let found = self.captures.groups.get(0).unwrap_or_default();
                 if self.matches == 0 {
-                    self.set(&[], &body[found.clone()], Origin::CLIENT, state)?;
+                    self.set(&[], &body[found.clone()], Origin::CLIENT, variables)?;
                 }
-                self.set_variables(body, Origin::CLIENT, Some(self.matches), state)?;
-                (from, self.matches) = (found.end + usize::from(found.is_empty()), self.matches + 1);
+                self.set_variables(body, Origin::CLIENT, Some(self.matches), variables)?;
+                from = found.end + usize::from(found.is_empty());
+                self.matches += 1;
                 if self.matches >= self.wanted.body_matches {
                     break;
                 }
@@ -219,7 +228,6 @@ impl Trial<'_> {
             }
         }
         self.misses = usize::from(self.matches == 0);
-        state.repaired_body = repaired;
         Ok(())
     }
 
@@ -229,16 +237,22 @@ impl Trial<'_> {
         subject: &[u8],
         origin: Origin,
         place: Option<usize>,
-        state: &mut State,
+        variables: &mut Variables,
     ) -> Result<(), Fault> {
         let groups = &self.captures.groups;
         (0..groups.count()).try_for_each(|group| {
-            self.set(&[place, group.checked_sub(1)], &subject[groups.get(group).unwrap_or_default()], origin, state)
+            self.set(&[place, group.checked_sub(1)], &subject[groups.get(group).unwrap_or_default()], origin, variables)
         })
     }
 
-    fn set(&self, numbers: &[Option<usize>], value: &[u8], origin: Origin, state: &mut State) -> Result<(), Fault> {
-        let name = &mut state.spare;
+    fn set(
+        &self,
+        numbers: &[Option<usize>],
+        value: &[u8],
+        origin: Origin,
+        variables: &mut Variables,
+    ) -> Result<(), Fault> {
+        let name = &mut variables.buffer;
         assign(name, self.rule.variable.as_bytes());
         for &number in numbers.iter().flatten() {
             name.push(b'-');
@@ -248,9 +262,9 @@ impl Trial<'_> {
             return Ok(());
         }
         if self.rule.is_secret {
-            state.secrets.add(value);
+            variables.secrets.add(value);
         }
-        state.context.triggered.set(name, value, origin)
+        variables.context.triggered.set(name, value, origin)
     }
 
     fn step(&self, held: bool, path: &[u8]) -> Step {

@@ -2,6 +2,9 @@
 
 use std::ops::Range;
 
+use super::routing::Address;
+use crate::engine::{Evaluator, Fault, Tracer};
+use crate::http::assign;
 use crate::http::escape::{ByteSet, Escaper, unescape, unescape_form};
 use crate::http::url::query_pairs;
 
@@ -10,6 +13,30 @@ pub const QUERY_VALUE: Escaper = Escaper::keeping(ByteSet::UNRESERVED).space_as_
 /// A path of only these is sent as it stands.
 const VALID_IN_PATH: ByteSet = ByteSet::PATH.with(b"[]%");
 const QUERY: Escaper = Escaper::keeping(ByteSet::VISIBLE);
+
+/// The URL that the current API's steps see.
+#[derive(Default)]
+pub struct CurrentUrl {
+    pub whole: Url,
+    /// The decoded path without the listen path.
+    pub stripped_path: Vec<u8>,
+}
+
+impl CurrentUrl {
+    /// Brings `stripped_path` up to date.
+    #[inline]
+    pub fn strip<T: Tracer>(&mut self, address: &Address, evaluator: &mut Evaluator<T>) -> Result<(), Fault> {
+        let path = &self.whole.decoded_path;
+        assign_rooted(&mut self.stripped_path, &path[address.prefix_of(path, evaluator)?.unwrap_or(0)..]);
+        Ok(())
+    }
+}
+
+/// Replaces `out` with `path`, and with a slash before it if it has none.
+pub fn assign_rooted(out: &mut Vec<u8>, path: &[u8]) {
+    assign(out, if path.starts_with(b"/") { b"" } else { b"/" });
+    out.extend_from_slice(path);
+}
 
 #[derive(Debug, Default)]
 pub struct Url {
@@ -66,6 +93,14 @@ impl Url {
     pub fn path_after(&self, length: usize) -> &[u8] {
         (0..length)
             .fold(self.path(), |rest, _| rest.get(if rest.starts_with(b"%") { 3 } else { 1 }..).unwrap_or_default())
+    }
+
+    /// Takes a range of the decoded path out of both forms.
+    pub fn remove(&mut self, range: Range<usize>) {
+        let [start, end] = [range.start, range.end].map(|offset| self.path_end - self.path_after(offset).len());
+        self.target.drain(start..end);
+        self.path_end -= end - start;
+        self.decoded_path.drain(range);
     }
 }
 

@@ -1,6 +1,6 @@
 //! `--upstream files`.
 
-use rerail::internals::{Dialect, Responded, Response, Scratch};
+use rerail::internals::{Decision, Dialect, Responded, Response, Scratch};
 
 use super::{rule, web_config};
 use crate::support::{Site, given};
@@ -114,6 +114,19 @@ fn what_dot_net_might_route_or_guard_falls_back() {
         ("/users/7", "fallback"),
         ("/kept/a.css", "fallback"),
     ]);
+}
+
+#[test]
+fn nothing_is_served_from_under_a_web_config_that_is_not_loaded_yet() {
+    let site = site("", &["up/a.css", "a.css"]);
+    let rules = site.rules();
+    std::fs::write(site.options.base.join("s/up/Web.config"), "").unwrap();
+    let is_stale = |request| {
+        let mut decision = Decision::default();
+        rules.decide(&given(request, &[]).parse().unwrap(), &mut decision, &mut Scratch::default(), None);
+        decision.fault.is_some_and(|fault| fault.is_stale_rules())
+    };
+    assert!(is_stale("GET /up/a.css") && !is_stale("GET /a.css"));
 }
 
 #[test]

@@ -47,22 +47,38 @@ type Malformed = (Span, String);
 /// Reads YAML if the file's name says so, and otherwise JSON, with comments and single quotes allowed.
 /// Whatever looks like a secret is masked in the text that the loader keeps.
 pub fn parse(source: &Source, loader: &mut Loader) -> Option<Node> {
-    let (format, parsed) = if has_extension(source.path(), &["yaml", "yml"]) {
-        ("YAML", yaml::parse(source))
-    } else {
-        ("JSON", json::parse(source))
-    };
-    loader.report.sources.mask(secrets::find(source, parsed.as_ref().ok()));
-    if let (Ok(root), Encoding::Legacy) = (&parsed, source.encoding()) {
-        root.require_known_encoding(source, loader);
+    let mut documents = parse_all(source, loader)?;
+    if let Some(second) = documents.get(1) {
+        loader.error(second.span, "a second YAML document starts here").help("give each its own file");
+        return None;
+    }
+    documents.pop()
+}
+
+/// As `parse`, for a file that may hold several YAML documents.
+pub fn parse_all(source: &Source, loader: &mut Loader) -> Option<Vec<Node>> {
+    let (format, parsed) = parse_quietly(source);
+    let roots = parsed.as_deref().ok();
+    loader.report.sources.mask(secrets::find(source, roots));
+    if source.encoding() == Encoding::Legacy {
+        roots.into_iter().flatten().for_each(|root| root.require_known_encoding(source, loader));
     }
     parsed.map_err(|(span, cause)| loader.error(span, format!("this is not valid {format}: {cause}"))).ok()
+}
+
+/// The format's name, and the documents. It reports nothing and masks nothing.
+pub fn parse_quietly(source: &Source) -> (&'static str, Result<Vec<Node>, Malformed>) {
+    if has_extension(source.path(), &["yaml", "yml"]) {
+        ("YAML", yaml::parse(source))
+    } else {
+        ("JSON", json::parse(source).map(|root| vec![root]))
+    }
 }
 
 /// The value of `200`, or of `200.0`.
 pub fn whole_number(digits: &str) -> Option<i64> {
     let (whole, fraction) = digits.split_once('.').unwrap_or((digits, ""));
-    whole.parse().ok().filter(|_| fraction.bytes().all(|digit| digit == b'0'))
+    if fraction.bytes().all(|digit| digit == b'0') { whole.parse().ok() } else { None }
 }
 
 fn has_extension(path: &Path, extensions: &[&str]) -> bool {
@@ -136,6 +152,21 @@ impl Node {
         }
     }
 
+    pub fn children_mut(&mut self) -> &mut [Self] {
+        match &mut self.value {
+            Value::List(children) | Value::Map(children) => children,
+            _ => &mut [],
+        }
+    }
+
+    /// Sets a member of a map, in place of any of that name. Messages about it point at `span`.
+    pub fn set(&mut self, name: &str, value: Value, span: Span) {
+        if let Value::Map(members) = &mut self.value {
+            members.retain(|member| member.name != name);
+            members.push(Self { name: name.into(), span, value_span: span, value });
+        }
+    }
+
     pub fn as_text(&self) -> Option<&str> {
         if let Value::Text(text) = &self.value { Some(text) } else { None }
     }
@@ -179,8 +210,9 @@ impl Node {
 }
 
 impl Value {
-    fn map(members: Vec<Node>) -> Self {
-        let (mut places, mut kept) = (HashMap::default(), Vec::with_capacity(members.len()));
+    pub fn map(members: Vec<Node>) -> Self {
+        let mut places = HashMap::default();
+        let mut kept = Vec::with_capacity(members.len());
         for member in members {
             let place = *places.entry(member.name.clone()).or_insert(kept.len());
             if place == kept.len() { kept.push(member) } else { kept[place] = member }

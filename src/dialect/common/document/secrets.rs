@@ -43,12 +43,12 @@ pub fn names_a_credential(name: &str) -> bool {
     name.split(['-', '_', '.']).any(|word| ends_with_any(word, &endings))
 }
 
-/// `root` is `None` for a file that does not parse.
-pub fn find(source: &Source, root: Option<&Node>) -> Vec<Span> {
+/// `roots` is `None` for a file that does not parse.
+pub fn find(source: &Source, roots: Option<&[Node]>) -> Vec<Span> {
     let mut spans = in_urls(source);
-    match root {
-        Some(root) => {
-            in_tree(root, false, &mut spans);
+    match roots {
+        Some(roots) => {
+            roots.iter().for_each(|root| in_tree(root, false, &mut spans));
             // The tree has lost comments, and the first of two equal keys.
             after_keys(source, is_secret_key, &mut spans);
         }

@@ -11,7 +11,8 @@ use crate::engine::Source;
 /// The most memory that anchors and aliases may copy in one file.
 const MAX_COPIED: usize = 64 * 1024 * 1024;
 
-pub fn parse(source: &Source) -> Result<Node, Malformed> {
+/// The documents that are not empty. There is at least one.
+pub fn parse(source: &Source) -> Result<Vec<Node>, Malformed> {
     let text = source.text();
     let offsets = if text.is_ascii() { Vec::new() } else { text.char_indices().map(|(at, _)| at).collect() };
     let mut reader =
@@ -24,10 +25,7 @@ pub fn parse(source: &Source) -> Result<Node, Malformed> {
             _ => {}
         }
     }
-    if let Some(second) = documents.get(1) {
-        return Err((second.span, "a second document starts here; give each its own file".into()));
-    }
-    documents.pop().ok_or_else(|| (source.span(0..0), "the file is empty".into()))
+    if documents.is_empty() { Err((source.span(0..0), "the file is empty".into())) } else { Ok(documents) }
 }
 
 struct Reader<'a> {

@@ -43,6 +43,8 @@ pub struct SiteFiles {
     pub root: Vec<u8>,
     /// The folded paths of the files that a `configSource` names.
     pub private: ByteMap<()>,
+    /// The folded paths of the folders whose web.config was read. `None` unless the rules are this very folder.
+    pub configured: Option<ByteMap<()>>,
 }
 
 impl SiteFiles {
@@ -64,6 +66,21 @@ impl SiteFiles {
             kind = files.descend_ignoring_case(on_disk, name);
         }
         (kind, rest)
+    }
+
+    /// Applications write web.config files as they run, and a new one may guard what is asked for.
+    fn check_all_are_read<T: Tracer>(&self, state: &mut State, evaluator: &mut Evaluator<T>) -> Result<(), Fault> {
+        let Some(configured) = &self.configured else { return Ok(()) };
+        let path = &state.on_disk[self.root.len()..];
+        for end in memchr::memchr_iter(b'/', path).chain([path.len()]) {
+            assign(&mut state.buffer, &state.on_disk[..self.root.len() + end]);
+            if evaluator.files().descend_ignoring_case(&mut state.buffer, b"web.config") == Kind::File {
+                state.buffer.clear();
+                fold(&path[..end], &mut state.buffer);
+                configured.get(&state.buffer).ok_or(Fault::STALE_RULES)?;
+            }
+        }
+        Ok(())
     }
 }
 
@@ -229,6 +246,7 @@ fn serve<T: Tracer>(
         return Err(HAS_MODULE.at(*span).into());
     }
     let (kind, rest) = scope.server.files.find(&scope.url.path, &mut state.on_disk, evaluator);
+    scope.server.files.check_all_are_read(state, evaluator)?;
     // What follows a file's name is path info, and has no say in the handler.
     let name_length = scope.url.path.len() - if kind == Kind::File { rest.len() } else { 0 };
     state.folded.clear();

@@ -23,6 +23,7 @@ use self::sections::Section;
 pub use self::syntax::{Context, PatternSyntax};
 use super::collection::Collection;
 use super::content::SiteFiles;
+use super::functions::folded;
 use super::rewrite::RewriteMap;
 use super::{Server, Sites};
 use crate::dialect::common::traps::Remedies;
@@ -93,12 +94,24 @@ pub fn load(path: &Path, loader: &mut Loader) -> Option<Server> {
         None if layout.transform.is_some() => {}
         None => files.push(reader.single_file(path, &mut sites)?),
     }
+    let is_own_root =
+        layout.site.and_then(|site| site.canonicalize().ok()).is_some_and(|site| Some(site) == reader.document_root);
+    let configured = is_own_root.then(|| folders_of(&files));
     let Levels { levels, level_numbers, global_rules } = reader.levels(files);
     reader.note_cache_safety();
 
     let root = reader.document_root.map_or(Vec::new(), |root| root.as_os_str().as_bytes().to_vec());
-    let files = SiteFiles { root, private: reader.private_files };
+    let files = SiteFiles { root, private: reader.private_files, configured };
     Some(Server { levels, level_numbers, sites, global_rules, limits_variables: reader.is_server, files, deployment })
+}
+
+fn folders_of(files: &[File]) -> ByteMap<()> {
+    let mut folders = ByteMap::default();
+    for file in files {
+        let path: String = file.folder.iter().flat_map(|segment| ["/", segment]).collect();
+        folders.insert(&folded(&path), ());
+    }
+    folders
 }
 
 impl Reader<'_, '_> {

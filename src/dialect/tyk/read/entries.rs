@@ -5,14 +5,15 @@ use std::sync::Arc;
 use super::Reader;
 use super::patterns::path_source;
 use crate::dialect::common::document::{Node, names_a_credential};
-use crate::dialect::tyk::Api;
-use crate::dialect::tyk::endpoints::{Endpoint, Endpoints, Gate, HeaderEdits, Mock, STRIPPED, WHOLE};
+use crate::dialect::tyk::endpoints::{Endpoint, Endpoints, Gate, Mock, STRIPPED, WHOLE};
+use crate::dialect::tyk::headers::HeaderEdits;
 use crate::dialect::tyk::plain_path::PlainPath;
 use crate::dialect::tyk::rewrite::{GO, Rewrite};
 use crate::dialect::tyk::triggers::{Key, Trigger, TriggerRule};
 use crate::dialect::tyk::variables::{Name, Usage, capitalised};
+use crate::dialect::tyk::versions::Version;
 use crate::engine::outline::{Criterion, Facet, Outline};
-use crate::engine::{Choices, Span, key_sets_of};
+use crate::engine::{Choices, Gap, Purpose, Span, key_sets_of};
 use crate::http::headers::is_token;
 
 /// Which requests an entry is for.
@@ -30,6 +31,7 @@ pub struct Place<'a> {
 pub struct Entries<'a> {
     pub internal: Vec<(Place<'a>, ())>,
     pub gates: Vec<(Place<'a>, Gate)>,
+    pub unsupported: Vec<(Place<'a>, Gap)>,
     pub request_headers: Vec<(Place<'a>, HeaderEdits)>,
     pub rewrites: Vec<(Place<'a>, Rewrite)>,
     pub late_mocks: Vec<(Place<'a>, Mock)>,
@@ -59,19 +61,28 @@ pub struct WrittenRule<'a> {
 const ONE_SEGMENT: &str = "([^/]+)";
 
 impl Reader<'_, '_> {
-    pub(super) fn fill(&mut self, api: &mut Api, entries: Entries) {
+    /// Refuses some middleware. Returns the gap for the endpoints that have it.
+    pub(super) fn refuse_endpoint(&mut self, purpose: Purpose, node: &Node, why: &str) -> Gap {
+        self.loader.confine("endpoint", |loader| loader.unsupported_for(purpose, &node.name, node.span, why)).1
+    }
+
+    pub(super) fn fill(&mut self, version: &mut Version, mut entries: Entries) {
         fn plain<'a, A>(list: Vec<(Place<'a>, A)>) -> impl Iterator<Item = (Place<'a>, &'static str, A)> {
             list.into_iter().map(|(place, action)| (place, ONE_SEGMENT, action))
         }
         let rewrites: Vec<_> = plain(entries.rewrites).map(|(place, one, it)| (place, one, Arc::new(it))).collect();
         let widened: Vec<_> =
             rewrites.iter().filter(|it| it.0.path.contains('{')).map(|it| (it.0, ".*", Arc::clone(&it.2))).collect();
-        api.internal_endpoints = self.endpoints(plain(entries.internal), &[STRIPPED, WHOLE]);
-        api.gates = self.endpoints(plain(entries.gates), &[STRIPPED, WHOLE]);
-        api.request_headers.by_endpoint = self.endpoints(plain(entries.request_headers), &[STRIPPED]);
-        api.rewrites = self.endpoints(rewrites.into_iter().chain(widened), &[STRIPPED]);
-        api.late_mocks = self.endpoints(plain(entries.late_mocks), &[STRIPPED]);
-        api.response_headers.by_endpoint = self.endpoints(plain(entries.response_headers), &[STRIPPED]);
+        // Only the first entry that takes a request counts, so a waived one must not hide one that stops it.
+        entries.unsupported.retain(|(_, gap)| !gap.is_none());
+        entries.unsupported.sort_by_key(|(_, gap)| !gap.is_impassable());
+        version.unsupported = self.endpoints(plain(entries.unsupported), &[STRIPPED, WHOLE]);
+        version.gates.internal = self.endpoints(plain(entries.internal), &[STRIPPED, WHOLE]);
+        version.gates.others = self.endpoints(plain(entries.gates), &[STRIPPED, WHOLE]);
+        version.request_headers.by_endpoint = self.endpoints(plain(entries.request_headers), &[STRIPPED]);
+        version.rewrites = self.endpoints(rewrites.into_iter().chain(widened), &[STRIPPED]);
+        version.late_mocks = self.endpoints(plain(entries.late_mocks), &[STRIPPED]);
+        version.response_headers.by_endpoint = self.endpoints(plain(entries.response_headers), &[STRIPPED]);
     }
 
     /// Each entry comes with what its `{...}` stands for.
@@ -83,7 +94,7 @@ impl Reader<'_, '_> {
         let entry = |(place, parameter, action): (Place, _, _)| {
             let path = self.path_pattern(place.path, place.span, parameter, place.ignore_case)?;
             let may_be_plain = !place.ignore_case && !self.loader.options.without_index;
-            let plain_path = PlainPath::new(path.source(), ONE_SEGMENT).filter(|_| may_be_plain);
+            let plain_path = if may_be_plain { PlainPath::new(path.source(), ONE_SEGMENT) } else { None };
             let key_sets = key_sets_of(&path, subjects);
             Some((
                 place.span,
@@ -99,7 +110,7 @@ impl Reader<'_, '_> {
                 .guarded(conditions.collect(), method)
         };
         self.loader.outline(|all| endpoints.outline(all, outline));
-        endpoints
+        Endpoints(endpoints)
     }
 
     fn header_name(&mut self, name: &str, span: Span) -> String {
@@ -193,7 +204,8 @@ impl Reader<'_, '_> {
             Key::Session(name) | Key::Context(name) => name.is_secret(),
             Key::Path(_) | Key::Body => false,
         };
-        let (pattern, negated) = (self.matcher(rule.pattern, rule.span)?, rule.negated.flag(self.loader));
+        let pattern = self.matcher(rule.pattern, rule.span)?;
+        let negated = rule.negated.flag(self.loader);
         Some(TriggerRule { key, pattern, negated, variable: format!("trigger-{number}-{label}"), is_secret })
     }
 }

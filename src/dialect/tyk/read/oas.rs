@@ -4,44 +4,21 @@ use std::cmp::Reverse;
 
 use foldhash::HashMap;
 
-use super::classic::{NO_PLUGINS, NO_VERSIONS, NOT_REWRITING, OTHER_AUTH};
 use super::entries::{Entries, Place, WrittenRule};
+use super::keys::{self, NOT_REWRITING, OTHER_AUTH};
+use super::schema::is_remark;
 use super::{Definition, Reader, is_set};
 use crate::dialect::common::document::{Node, Value as Json};
 use crate::dialect::tyk::Api;
 use crate::dialect::tyk::auth::Auth;
-use crate::dialect::tyk::endpoints::{Gate, HeaderEdits};
+use crate::dialect::tyk::endpoints::Gate;
+use crate::dialect::tyk::headers::HeaderEdits;
 use crate::dialect::tyk::jwt::JwtCheck;
 use crate::dialect::tyk::rewrite::Rewrite;
+use crate::dialect::tyk::versions::{Version, Versioning};
+use crate::engine::{Gap, Purpose};
 
 pub const EXTENSION: &str = "x-tyk-api-gateway";
-
-const REFUSED: [&str; 8] = [
-    "server.clientCertificates",
-    "server.ipAccessControl",
-    "upstream.serviceDiscovery",
-    "upstream.loadBalancing",
-    "upstream.rateLimit",
-    "upstream.authentication",
-    "middleware.global.cors",
-    "middleware.global.requestSizeLimit",
-];
-
-const KNOWN_MIDDLEWARE: [&str; 10] = [
-    "urlRewrite",
-    "transformRequestHeaders",
-    "transformResponseHeaders",
-    "allow",
-    "block",
-    "ignoreAuthentication",
-    "internal",
-    "mockResponse",
-    "trackEndpoint",
-    "doNotTrackEndpoint",
-];
-
-const CLAIM_RESTRICTIONS: [&str; 5] =
-    ["allowedIssuers", "allowedAudiences", "allowedSubjects", "jtiValidation", "customClaimValidation"];
 
 /// The block, if it has `enabled: true`, or is a list of which some item has.
 fn enabled(node: &Node) -> Option<&Node> {
@@ -67,25 +44,45 @@ fn rank(path: &str) -> impl Ord + use<> {
 impl Reader<'_, '_> {
     pub(super) fn oas(&mut self, root: &Node) -> Definition {
         let tyk = root.get(EXTENSION);
-        let (info, upstream, global) = (tyk.get("info"), tyk.get("upstream"), tyk.at("middleware.global"));
-        self.refuse_in_oas(root, tyk, global);
-        let (listen_path, domain) = (tyk.at("server.listenPath"), enabled(tyk.at("server.customDomain")));
+        let [info, upstream, global] = ["info", "upstream", "middleware.global"].map(|path| tyk.at(path));
+        let mut gap = self.vet(tyk, keys::OAS);
+        self.refuse_protocol(tyk.at("server.protocol"));
+        if is_set(root.get("x-tyk-streaming")) {
+            self.refuse_upstream(Purpose::Handler, root.get("x-tyk-streaming"), NOT_REWRITING);
+        }
+        let versioning = Versioning {
+            expiry: self.expiry(info.get("expiration"), true),
+            selector: self.selector(info.get("versioning")),
+            other_apis: self.other_apis(info.get("versioning")),
+            only: self.oas_version(root, global, tyk.at("middleware.operations")),
+            ..Versioning::default()
+        };
         let mut api = Api {
             id: info.get("id").text(self.loader).into(),
             name: info.get("name").text(self.loader).into(),
-            address: self.address(listen_path.get("value"), domain.map(|it| it.get("name")), tyk.span),
-            strip_listen_path: listen_path.get("strip").flag(self.loader),
+            versioning,
+            cors: self.cors(global.get("cors")),
+            address_lists: enabled(tyk.at("server.ipAccessControl")).and_then(|block| self.oas_address_lists(block)),
+            context_variables: global.get("contextVariables").present().is_none_or(|it| enabled(it).is_some()),
+            strip_listen_path: tyk.at("server.listenPath.strip").flag(self.loader),
             target: self.target(upstream.get("url"), tyk.span),
-            target_span: upstream.get("url").span,
             preserve_host: enabled(upstream.get("preserveHostHeader")).is_some(),
             keep_target_slash: enabled(upstream.get("preserveTrailingSlash")).is_some(),
-            context_variables: global.get("contextVariables").present().is_none_or(|it| enabled(it).is_some()),
-            auth: enabled(tyk.at("server.authentication")).and_then(|settings| self.oas_auth(root, settings)),
             ..Api::default()
         };
+        let auth =
+            enabled(tyk.at("server.authentication")).and_then(|settings| self.oas_auth(root, settings, &mut gap));
+        self.authenticate(&mut api, auth);
+        api.gap = gap.or(api.gap);
+        let database_id = info.get("dbId").text(self.loader).into();
+        Definition { api, database_id, is_internal: info.at("state.internal").flag(self.loader) }
+    }
+
+    fn oas_version(&mut self, root: &Node, global: &Node, middleware: &Node) -> Version {
+        let mut version = Version::default();
         let globals = [
-            ("transformRequestHeaders", &mut api.request_headers),
-            ("transformResponseHeaders", &mut api.response_headers),
+            ("transformRequestHeaders", &mut version.request_headers),
+            ("transformResponseHeaders", &mut version.response_headers),
         ];
         for (key, transforms) in globals {
             if let Some(block) = enabled(global.get(key)) {
@@ -93,33 +90,19 @@ impl Reader<'_, '_> {
                 transforms.global = self.global(edits, block.span);
             }
         }
-        let operations = self.operations(root, tyk.at("middleware.operations"));
+        let operations = self.operations(root, middleware);
         let entries = self.middleware(&operations, enabled(global.get("ignoreCase")).is_some());
-        api.has_allow_list = entries.gates.iter().any(|(_, gate)| matches!(gate, Gate::Allow));
-        self.fill(&mut api, entries);
-        let database_id = info.get("dbId").text(self.loader).into();
-        Definition { api, database_id, is_internal: info.at("state.internal").flag(self.loader) }
+        version.gates.has_allow_list = entries.gates.iter().any(|(_, gate)| matches!(gate, Gate::Allow));
+        self.fill(&mut version, entries);
+        version
     }
 
     fn refuse_block(&mut self, node: &Node, why: &str) -> bool {
         enabled(node).inspect(|node| self.loader.unsupported(&node.name, node.span, why)).is_some()
     }
 
-    fn refuse_in_oas(&mut self, root: &Node, tyk: &Node, global: &Node) {
-        for path in REFUSED {
-            self.refuse_block(tyk.at(path), NOT_REWRITING);
-        }
-        self.refuse_block(tyk.at("info.versioning"), NO_VERSIONS);
-        self.refuse(root.get("x-tyk-streaming"), NOT_REWRITING);
-        self.refuse(global.at("cache.cacheAllSafeRequests"), NOT_REWRITING);
-        for plugins in
-            global.children().iter().filter(|it| it.name.contains("Plugin")).chain([global.at("pluginConfig.bundle")])
-        {
-            self.refuse_block(plugins, NO_PLUGINS);
-        }
-    }
-
-    fn oas_auth(&mut self, root: &Node, settings: &Node) -> Option<Auth> {
+    /// `gap` gains that of any unknown key.
+    fn oas_auth(&mut self, root: &Node, settings: &Node, gap: &mut Gap) -> Option<Auth> {
         let others = settings.children().iter().filter(|it| it.name != "securitySchemes");
         let mut has_other =
             others.filter(|other| other.name != "customKeyLifetime" && self.refuse_block(other, OTHER_AUTH)).count()
@@ -144,11 +127,11 @@ impl Reader<'_, '_> {
         let strip = settings.get("stripAuthorizationData").flag(self.loader);
         let mut auth = Auth { span: settings.span, header: Some("Authorization".into()), strip, ..Auth::default() };
         let Some((scheme, own, is_jwt)) = chosen else {
-            return if has_other { None } else { self.authenticated(auth) };
+            return (!has_other).then_some(auth);
         };
 
         let standard = (scheme.get("in").text(self.loader), scheme.get("name").text(self.loader));
-        let mut place = |location: &str| match enabled(own.get(location)).map(|it| it.get("name").text(self.loader)) {
+        let place = |location: &str| match enabled(own.get(location)).map(|it| it.get("name").text(self.loader)) {
             _ if location == standard.0 => Some(standard.1.to_owned()),
             Some("") => Some("Authorization".into()),
             None if location == "header" && is_jwt && own.get(location).present().is_none() => {
@@ -156,20 +139,15 @@ impl Reader<'_, '_> {
             }
             name => name.map(String::from),
         };
-        (auth.header, auth.parameter, auth.cookie) = (place("header"), place("query"), place("cookie"));
-        for key in ["enableClientCertificate", "signatureValidation", "signature"] {
-            self.refuse(own.get(key), OTHER_AUTH);
-        }
+        [auth.header, auth.parameter, auth.cookie] = ["header", "query", "cookie"].map(place);
+        *gap = gap.or(self.vet(own, keys::SECURITY_SCHEME));
         if is_jwt {
             auth.jwt = Some(self.oas_jwt(own)?.into());
         }
-        self.authenticated(auth)
+        Some(auth)
     }
 
     fn oas_jwt(&mut self, own: &Node) -> Option<JwtCheck> {
-        for key in CLAIM_RESTRICTIONS {
-            self.refuse(own.get(key), "rerail checks a JWT's signature, times and subject only");
-        }
         if self.refuse(own.get("jwksURIs"), "the key must stand in the definition, as `source`") {
             return None;
         }
@@ -213,11 +191,16 @@ impl Reader<'_, '_> {
                 Some((Place { span: block.span, path, method: Some(method), ignore_case: false }, block))
             })
         };
-        for block in operations.iter().flat_map(|operation| operation.middleware.children()) {
-            if KNOWN_MIDDLEWARE.contains(&block.name.as_str()) {
-                block.members(self.loader);
-            } else {
-                self.refuse_block(block, NOT_REWRITING);
+        for Operation { path, method, middleware } in operations {
+            for block in middleware.children().iter().filter(|block| !is_remark(&block.name)) {
+                if keys::lists(keys::OPERATION, &block.name) {
+                    block.members(self.loader);
+                } else if enabled(block).is_some() {
+                    let gap = self.refuse_endpoint(keys::purpose_at_endpoint(&block.name), block, NOT_REWRITING);
+                    entries
+                        .unsupported
+                        .push((Place { span: block.span, path, method: Some(method), ignore_case: true }, gap));
+                }
             }
         }
         entries.internal.extend(with("internal").map(|(place, _)| (place, ())));
@@ -238,7 +221,14 @@ impl Reader<'_, '_> {
             .rewrites
             .extend(with("urlRewrite").filter_map(|(place, block)| Some((place, self.oas_rewrite(block)?))));
         for (place, block) in with("mockResponse") {
-            self.refuse_block(block.get("fromOASExamples"), "a mock needs its own `code`, `body` and `headers`");
+            if let Some(examples) = enabled(block.get("fromOASExamples")) {
+                let gap = self.refuse_endpoint(
+                    Purpose::Handler,
+                    examples,
+                    "a mock needs its own `code`, `body` and `headers`",
+                );
+                entries.unsupported.push((Place { span: examples.span, ignore_case, ..place }, gap));
+            }
             let headers = self.named_values(block.get("headers"));
             entries
                 .late_mocks

@@ -1,19 +1,21 @@
 //! Tyk's small languages: endpoint paths, listen paths and domains, and text with variables.
 
-use super::Reader;
+use super::{Reader, environment};
 use crate::dialect::common::document::Node;
 use crate::dialect::common::template::split_outside_braces;
 use crate::dialect::common::upstream::warn_of_client_host;
 use crate::dialect::tyk::rewrite::{GO, Matcher, PatternSource};
 use crate::dialect::tyk::routing::{Address, Route};
 use crate::dialect::tyk::upstream::looped_to;
+use crate::dialect::tyk::url::QUERY_VALUE;
 use crate::dialect::tyk::variables::{Name, Usage, Var};
 use crate::engine::pattern::quote;
 use crate::engine::{Group, Part, Pattern, PatternOptions, Span, Template};
 
 /// An endpoint path as a pattern, with `parameter` for each `{...}`.
 pub fn path_source(path: &str, parameter: &str) -> String {
-    let (mut source, mut rest) = (String::new(), path);
+    let mut source = String::new();
+    let mut rest = path;
     while let Some((before, (name, after))) = rest.split_once('{').and_then(|it| Some((it.0, it.1.split_once('}')?))) {
         source.extend([before, if name.is_empty() { "{}" } else { parameter }]);
         rest = after;
@@ -51,7 +53,7 @@ impl Reader<'_, '_> {
     pub(super) fn address(&mut self, listen_path: &Node, domain: Option<&Node>, owner: Span) -> Address {
         let span = listen_path.present().map_or(owner, |node| node.span);
         let path = Some(self.text(listen_path)).filter(|path| !path.is_empty()).unwrap_or("/");
-        if !path.starts_with('/') {
+        if !path.starts_with('/') && !path.contains("env://") {
             self.loader.error(span, format!("the listen path `{path}` must start with `/`"));
         }
         let domain = domain.map_or(Route::default(), |node| {
@@ -88,9 +90,10 @@ impl Reader<'_, '_> {
     }
 
     pub(super) fn template(&mut self, node: &Node, usage: Usage) -> Template<Var> {
-        let (mut template, mut rest) = (Template::default(), self.text(node));
+        let mut template = Template::default();
+        let mut rest = self.text(node);
         while !rest.is_empty() {
-            let (part, after) = self.reference(rest, usage).unwrap_or_else(|| {
+            let (part, after) = self.reference(rest, usage, node.span).unwrap_or_else(|| {
                 let (text, after) =
                     rest.split_at(rest.bytes().skip(1).position(|it| it == b'$').map_or(rest.len(), |at| at + 1));
                 (Part::Text(text.as_bytes().into()), after)
@@ -102,27 +105,48 @@ impl Reader<'_, '_> {
     }
 
     /// The reference that `text` starts with, and the text after it.
-    fn reference<'t>(&mut self, text: &'t str, usage: Usage) -> Option<(Part<Var>, &'t str)> {
+    fn reference<'t>(&mut self, text: &'t str, usage: Usage, span: Span) -> Option<(Part<Var>, &'t str)> {
         let run = |text: &'t str, belongs: fn(char) -> bool| {
             Some(text.split_at(text.find(|char| !belongs(char)).unwrap_or(text.len()))).filter(|it| !it.0.is_empty())
         };
         let name_after =
             |prefix| run(text.strip_prefix(prefix)?, |it| it.is_ascii_alphanumeric() || "_.-".contains(it));
+        if let Some((name, after)) = name_after("$secret_env.") {
+            return Some((Part::Text(self.secret(name, usage, span).as_slice().into()), after));
+        }
         let (name, after) = if let Some((name, after)) = name_after("$tyk_meta.") {
             (Name::Meta(name.into()), after)
         } else if let Some((name, after)) = name_after("$tyk_context.") {
             (self.context_name(name), after)
         } else {
-            let (digits, after) =
-                run(text.strip_prefix('$').filter(|_| usage == Usage::Target)?, |it| it.is_ascii_digit())?;
+            if usage != Usage::Target {
+                return None;
+            }
+            let (digits, after) = run(text.strip_prefix('$')?, |it| it.is_ascii_digit())?;
             return Some((Part::Group(Group::Rule(digits.parse::<u16>().unwrap_or(u16::MAX).into())), after));
         };
         Some((Part::Variable(Var { is_secret: name.is_secret(), name, usage }), after))
     }
 
+    /// The value of `$secret_env.name`, inserted as a variable's would be.
+    fn secret(&mut self, name: &str, usage: Usage, span: Span) -> Vec<u8> {
+        let name = format!("TYK_SECRET_{}", name.to_uppercase());
+        let mut inserted = Vec::new();
+        match environment::variable(&name, self.loader) {
+            None => environment::report(&[environment::Unset { span, name }], self.loader),
+            Some(value) if usage == Usage::Pattern => quote(value.as_bytes(), &mut inserted),
+            Some(value) if usage == Usage::Target && !value.starts_with("http") => {
+                QUERY_VALUE.escape(value.as_bytes(), &mut inserted)
+            }
+            Some(value) => inserted = value.into(),
+        }
+        inserted
+    }
+
     /// `owner` is blamed if the pattern is left out, and so is empty.
     pub(super) fn matcher(&mut self, node: &Node, owner: Span) -> Option<Matcher> {
-        let (template, span) = (self.template(node, Usage::Pattern), node.present().map_or(owner, |it| it.span));
+        let template = self.template(node, Usage::Pattern);
+        let span = node.present().map_or(owner, |it| it.span);
         let stand_in = |part: &Part<Var>| if let Part::Text(text) = part { text.to_vec() } else { b"x".to_vec() };
         let source: Vec<u8> = template.parts().iter().flat_map(stand_in).collect();
         let pattern = self.compile(&source, GO, node.as_text().unwrap_or_default(), span)?;
