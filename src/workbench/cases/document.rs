@@ -19,6 +19,9 @@ const VERSION: u32 = 1;
 struct SuiteArguments {
     #[command(flatten)]
     source: SiteSource,
+    /// As for `check`.
+    #[arg(long)]
+    strict: bool,
 }
 
 pub fn read(source: &Source, loader: &mut Loader) -> Option<Vec<Suite>> {
@@ -60,7 +63,9 @@ fn suite(mut table: Table, beside: &Path, loader: &mut Loader) -> Suite {
     if let Some(files) = table.take("files", loader).filter(|_| folder.is_some()) {
         _ = lay_out(&files, &base).map_err(|error| loader.error(files_span, error.to_string()));
     }
-    let source = site_source(&mut table, &base, folder.is_some(), loader);
+    let arguments = suite_arguments(&mut table, &base, folder.is_some(), loader);
+    let is_strict = arguments.as_ref().is_some_and(|arguments| arguments.strict);
+    let source = arguments.map(|arguments| arguments.source);
     let [name, rejects, ..] = ["name", "rejects", "origin", "note"].map(|key| table.take::<String>(key, loader));
     let tables = table.take_tables("case", loader);
     if rejects.as_ref().is_some_and(|text| text.is_empty() || !tables.is_empty()) {
@@ -68,7 +73,7 @@ fn suite(mut table: Table, beside: &Path, loader: &mut Loader) -> Suite {
     }
     let cases = tables.into_iter().map(|table| case(table, loader)).collect();
     table.finish(loader);
-    Suite { name, span, source, folder: folder.map(Into::into), rejects, cases }
+    Suite { name, span, source, folder: folder.map(Into::into), rejects, is_strict, cases }
 }
 
 /// Under its real name, which is the one that rules see.
@@ -93,7 +98,7 @@ fn lay_out(files: &BTreeMap<String, String>, folder: &Path) -> std::io::Result<(
     Ok(())
 }
 
-fn site_source(table: &mut Table, base: &Path, is_inline: bool, loader: &mut Loader) -> Option<SiteSource> {
+fn suite_arguments(table: &mut Table, base: &Path, is_inline: bool, loader: &mut Loader) -> Option<SuiteArguments> {
     let span = table.span_of(["args", "dialect", "rules"].into_iter().find(|key| table.has(key)).unwrap_or("config"));
     let named =
         ["rules", "dialect", "config"].map(|key| Some(format!("--{key}={}", table.take::<String>(key, loader)?)));
@@ -102,7 +107,7 @@ fn site_source(table: &mut Table, base: &Path, is_inline: bool, loader: &mut Loa
     if arguments.is_empty() && !is_inline {
         return None;
     }
-    let SuiteArguments { mut source } = SuiteArguments::try_parse_from(arguments)
+    let SuiteArguments { mut source, strict } = SuiteArguments::try_parse_from(arguments)
         .map_err(|error| {
             let message = error.to_string();
             let words = message.split("\n\n").next().unwrap_or_default().split_whitespace().skip(1);
@@ -116,7 +121,7 @@ fn site_source(table: &mut Table, base: &Path, is_inline: bool, loader: &mut Loa
     source.rules.base = base.into();
     // Inline suites are also run against a live proxy, where every host leads to one recording upstream.
     source.rules.connect_to.splice(..0, format!("::{UPSTREAM}").parse().ok().filter(|_| is_inline));
-    Some(source)
+    Some(SuiteArguments { source, strict })
 }
 
 fn case(mut table: Table, loader: &mut Loader) -> Case {

@@ -42,6 +42,8 @@ struct Suite {
     folder: Option<Rc<TempDir>>,
     /// Loading must fail with this text in a message.
     rejects: Option<String>,
+    /// Whether a warning at load counts as a failure to load.
+    is_strict: bool,
     cases: Vec<Case>,
 }
 
@@ -131,7 +133,9 @@ impl Runner<'_> {
                     &own
                 }
             };
-            let (expected, actual) = match (&suite.rejects, &built.result) {
+            let has_warning = built.reports.iter().any(|report| !report.diagnostics.is_empty());
+            let loaded = if suite.is_strict && has_warning { None } else { built.result.as_ref() };
+            let (expected, actual) = match (&suite.rejects, loaded) {
                 (None, Some((_, plan))) => {
                     run_cases(file, suite, plan, &mut results);
                     continue;

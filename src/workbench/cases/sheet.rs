@@ -12,7 +12,15 @@ pub fn read(source: &Source, loader: &mut Loader) -> Option<Vec<Suite>> {
         cases.push(Case { span: cells.span, given, expected, note: None });
         Ok(())
     });
-    let suite = Suite { name: None, span: source.span(0..0), source: None, folder: None, rejects: None, cases };
+    let suite = Suite {
+        name: None,
+        span: source.span(0..0),
+        source: None,
+        folder: None,
+        rejects: None,
+        is_strict: false,
+        cases,
+    };
     Some(Vec::from_iter((!suite.is_empty()).then_some(suite)))
 }
 
