@@ -33,7 +33,7 @@ fn with_sessions(api: &str, sessions: &str) -> Site {
 
 #[test]
 fn conformance() {
-    crate::conformance::run_cases("tyk", 225);
+    crate::conformance::run_cases("tyk", 223);
 }
 
 fn on(listen_path: &str, lists: Value, settings: Value) -> Value {

@@ -72,6 +72,7 @@ impl SiteFiles {
     fn check_all_are_read<T: Tracer>(&self, state: &mut State, evaluator: &mut Evaluator<T>) -> Result<(), Fault> {
         let Some(configured) = &self.configured else { return Ok(()) };
         let path = &state.on_disk[self.root.len()..];
+        let path = path.strip_suffix(b"/").unwrap_or(path);
         for end in memchr::memchr_iter(b'/', path).chain([path.len()]) {
             assign(&mut state.buffer, &state.on_disk[..self.root.len() + end]);
             if evaluator.files().descend_ignoring_case(&mut state.buffer, b"web.config") == Kind::File {
