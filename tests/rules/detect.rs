@@ -67,6 +67,31 @@ fn content_decides_where_a_name_is_shared_or_says_nothing() {
 }
 
 #[test]
+fn a_document_is_judged_by_its_top_level_keys() {
+    let composer =
+        r#"{"autoload": {"classmap": ["ErrorHandler", "InputFilter"]}, "extra": {"handler": "a", "api_id": 1}}"#;
+    let resource = "---\napiVersion: tyk.tyk.io/v1alpha1\nkind: ApiDefinition\nspec: {}\n";
+    for (name, text, expected) in [
+        ("composer.json", composer, &[Apache][..]),
+        ("package.json", r#"{"type": "module", "proxy": "http://localhost"}"#, &[Apache]),
+        ("filter.json", r#"{"type": "HeaderFilter"}"#, &[Apache, Ping]),
+        ("cut.json", r#"{"handler": {"#, &[Apache, Ping]),
+        ("apis.json", r#"[{"Proxy": {"Listen_Path": "/"}}]"#, &[Apache, Tyk]),
+        ("api.yaml", resource, &[Apache, Tyk]),
+    ] {
+        assert_eq!(candidates("www", &[("www/.htaccess", ""), (&format!("www/{name}"), text)]), expected, "{name}");
+    }
+}
+
+#[test]
+fn the_top_folder_decides_between_the_web_servers() {
+    let files = [("www/web.config", "<configuration/>"), ("www/vendor/.htaccess", "Deny from all")];
+    assert_eq!(candidates("www", &files), [Iis]);
+    assert!(undeclared("www", &files).load().report.notes.iter().any(|note| note.contains("vendor/.htaccess")));
+    assert_eq!(candidates("www", &[("www/.htaccess", ""), ("www/vendor/web.config", "")]), [Apache]);
+}
+
+#[test]
 fn both_ends_of_a_large_file_are_read_however_it_was_saved() {
     let text =
         format!("{{\"openapi\": \"3.0.3\", \"info\": \"{}\", \"x-tyk-api-gateway\": {{}}}}", "é😀".repeat(200_000));
@@ -81,7 +106,10 @@ fn both_ends_of_a_large_file_are_read_however_it_was_saved() {
 #[test]
 fn what_is_unclear_gets_a_list_of_the_candidates() {
     let said = |rules, files: &[(&str, &str)]| undeclared(rules, files).diagnostics();
-    assert!(said("www", &[("www/.htaccess", ""), ("www/a/Web.config", "")]).contains("one of: apache, iis\n"));
+    for both in [["www/.htaccess", "www/Web.config"], ["www/a/.htaccess", "www/b/Web.config"]] {
+        let said = said("www", &both.map(|name| (name, "")));
+        assert!(said.contains("one of: apache, iis\n") && both.iter().all(|name| said.contains(name)), "{said}");
+    }
     assert!(said("www", &[("www/package.json", "{}")]).contains("one of: apache, iis, tyk, ping\n"));
     assert!(said("a", &[("a", "\0\u{1}\0\0")]).contains("csv"));
     assert!(said("absent", &[]).contains("cannot read"));

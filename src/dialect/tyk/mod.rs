@@ -27,7 +27,7 @@ use self::addresses::AddressLists;
 use self::auth::Auth;
 use self::cors::Cors;
 use self::headers::HeaderEdits;
-pub use self::read::load;
+pub use self::read::{is_export, load};
 use self::routing::{Address, Directory};
 use self::sessions::Sessions;
 use self::upstream::Target;

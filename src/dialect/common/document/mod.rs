@@ -44,7 +44,7 @@ pub enum Value {
 /// What is wrong with a file's syntax, and where.
 type Malformed = (Span, String);
 
-/// Reads YAML if the file's name says so, and otherwise JSON, with comments and single quotes allowed.
+/// Reads YAML or JSON, as the file's name or else its first character says. JSON may have comments and single quotes.
 /// Whatever looks like a secret is masked in the text that the loader keeps.
 pub fn parse(source: &Source, loader: &mut Loader) -> Option<Node> {
     let mut documents = parse_all(source, loader)?;
@@ -68,7 +68,8 @@ pub fn parse_all(source: &Source, loader: &mut Loader) -> Option<Vec<Node>> {
 
 /// The format's name, and the documents. It reports nothing and masks nothing.
 pub fn parse_quietly(source: &Source) -> (&'static str, Result<Vec<Node>, Malformed>) {
-    if has_extension(source.path(), &["yaml", "yml"]) {
+    let starts_as_json = source.text().trim_start().starts_with(['{', '[', '/']);
+    if has_extension(source.path(), &["yaml", "yml"]) || !(starts_as_json || has_extension(source.path(), &["json"])) {
         ("YAML", yaml::parse(source))
     } else {
         ("JSON", json::parse(source).map(|root| vec![root]))

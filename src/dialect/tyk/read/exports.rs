@@ -84,6 +84,26 @@ fn files_of_sync(index: &Path, loader: &mut Loader) -> Option<Vec<PathBuf>> {
     )
 }
 
+/// The items of an exported list, or else the document itself.
+fn items(root: &Node) -> &[Node] {
+    let list = [root, root.get("apis"), root.get("items")].into_iter().find(|it| matches!(it.value, Json::List(_)));
+    list.map_or(std::slice::from_ref(root), Node::children)
+}
+
+/// Whether a document has the structure of one of these forms.
+pub fn is_export(root: &Node) -> bool {
+    items(root).iter().any(|item| {
+        let has = |node: &Node, key: &str| node.children().iter().any(|it| it.name.eq_ignore_ascii_case(key));
+        let proxy = item.children().iter().find(|member| member.name.eq_ignore_ascii_case("proxy"));
+        let is_classic = proxy.is_some_and(|proxy| has(proxy, "listen_path") || has(proxy, "target_url"));
+        let is_resource = item.get("apiVersion").as_text().is_some_and(|version| version.starts_with("tyk.tyk.io/"));
+        is_classic
+            || is_resource
+            || [EXTENSION, "api_definition", "version_data"].iter().any(|key| has(item, key))
+            || has(item.get("oas"), EXTENSION)
+    })
+}
+
 struct Finder<'a, 'o> {
     loader: &'a mut Loader<'o>,
     found: &'a mut Vec<Found>,
@@ -97,9 +117,7 @@ impl Finder<'_, '_> {
     fn file(&mut self, path: &Path) {
         let Some(source) = self.loader.read(path, None) else { return };
         for root in document::parse_all(&source, self.loader).unwrap_or_default() {
-            let list =
-                [&root, root.get("apis"), root.get("items")].into_iter().find(|it| matches!(it.value, Json::List(_)));
-            for item in list.map_or(std::slice::from_ref(&root), Node::children) {
+            for item in items(&root) {
                 if !self.add(item) {
                     // It may be a file of keys or policies.
                     self.loader.report.sources.mask([source.span(0..source.text().len())]);

@@ -18,6 +18,7 @@ use std::path::Path;
 
 use foldhash::HashMap;
 
+pub use self::exports::is_export;
 use self::exports::{Format, Found};
 use super::auth::Auth;
 use super::jwt::JwtCheck;
