@@ -39,13 +39,13 @@ impl fmt::Display for Entry<'_> {
         let method = self.request.get(Text::Method).unwrap_or_default();
         let target = self.request.get(Text::Target).unwrap_or_default();
         let target = target[..target.len().min(256)].escape_ascii();
-        write!(
-            formatter,
-            "{} for {} {target}: {}",
-            self.measures.status,
-            method.escape_ascii(),
-            self.error.unwrap_or_default().escape_debug()
-        )?;
+        write!(formatter, "{} for {} {target}: ", self.measures.status, method.escape_ascii())?;
+        for letter in self.error.unwrap_or_default().chars() {
+            match letter {
+                '\'' | '"' => write!(formatter, "{letter}")?,
+                _ => write!(formatter, "{}", letter.escape_debug())?,
+            }
+        }
         self.upstream.iter().try_for_each(|upstream| write!(formatter, " (upstream {upstream})"))?;
         self.rule.iter().try_for_each(|(file, line)| write!(formatter, " (rule {}:{line})", file.display()))
     }

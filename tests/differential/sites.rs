@@ -112,13 +112,8 @@ fn summary((response, body): &(Response, String), is_stock: bool) -> String {
 fn by_apache(given: &Given, answer: &(Response, String), is_stock: bool) -> Option<String> {
     let (response, _) = answer;
     let has = |name: &str| response.headers.first(name.as_bytes()).is_some();
-    let differs = match response.status {
-        // rerail takes a range only of a file, and only with GET, as RFC 9110 has it.
-        206 => !has("Last-Modified") || !given.request.starts_with("GET"),
-        // Apache loses the challenge of an index file that is not the last in its list, so that nobody can log in.
-        401 => !has("WWW-Authenticate"),
-        _ => false,
-    };
+    // rerail takes a range only of a file, and only with GET, as RFC 9110 has it.
+    let differs = response.status == 206 && (!has("Last-Modified") || !given.request.starts_with("GET"));
     (!differs).then(|| summary(answer, is_stock))
 }
 

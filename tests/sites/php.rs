@@ -29,6 +29,24 @@ fn a_script_is_told_of_the_request_and_of_nothing_forged() {
 }
 
 #[test]
+fn path_info_outlasts_an_internal_redirect_and_cannot_name_another_script() {
+    let rules = "RewriteEngine On\nRewriteRule ^news(/.*) index.php$1 [L]\nRewriteCond %{ENV:REDIRECT_STATUS} ^$\n\
+                 RewriteRule ^odd/(.*) /a.php\\%3F.php/$1 [L,UnsafeAllow3F]\n";
+    let show = "<?php echo $_SERVER['PATH_INFO'], ' ', basename($_SERVER['SCRIPT_FILENAME']);";
+    let folder = Folder::with(&[
+        ("www/.htaccess", rules),
+        ("www/index.php", show),
+        ("www/a.php", show),
+        ("www/a.php?.php", show),
+    ]);
+    let Some(_php) = Php::start(&folder, 1) else { return };
+    let proxy = folder.serve(&format!("{APACHE} --fastcgi unix:php.sock"));
+    assert_eq!(proxy.client().get("/news/7").text(), "/7 index.php");
+    assert_eq!(proxy.client().get("/odd/7").status(), 403);
+    proxy.await_log("would cut the script's name", 1);
+}
+
+#[test]
 fn a_scripts_status_headers_and_stderr_are_passed_on() {
     let folder = Folder::with(&[
         ("www/away.php", "<?php header('Location: /there'); setcookie('a', '1'); setcookie('b', '2');"),

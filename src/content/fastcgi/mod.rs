@@ -38,6 +38,19 @@ fn wake(task: &Cell<Option<Waker>>) {
     task.take().into_iter().for_each(Waker::wake);
 }
 
+/// PHP-FPM takes `REDIRECT_URL` for a sign of mod_fastcgi and drops `PATH_INFO`, unless the script's name has the prefix
+/// that mod_proxy_fcgi gives it. Other FastCGI servers do not know that prefix, so it is sent only where it is needed.
+fn marked_script_name(variables: &Variables) -> Result<Option<Vec<u8>>, Error> {
+    if variables.get(b"PATH_INFO").is_none() || variables.get(b"REDIRECT_URL").is_none() {
+        return Ok(None);
+    }
+    let name = variables.get(b"SCRIPT_FILENAME").unwrap_or_default();
+    if name.contains(&b'?') {
+        return Err(Error::new(403, "PHP-FPM would cut the script's name at its `?`, and run another file"));
+    }
+    Ok(Some([b"proxy:fcgi://localhost", name].concat()))
+}
+
 /// A running script. Dropping it closes the connection, which tells the script that its client has gone.
 pub struct Running {
     shared: Rc<Shared>,
@@ -57,7 +70,12 @@ impl Running {
     ) -> Result<Self, Error> {
         let mut digits = itoa::Buffer::new();
         let length = body.as_ref().map(|body| (&b"CONTENT_LENGTH"[..], digits.format(body.len()).as_bytes()));
+        let marked_name = marked_script_name(variables)?;
         let variables = variables.iter().filter(|(name, _)| *name != b"CONTENT_LENGTH").chain(length);
+        let variables = variables.map(|(name, value)| match &marked_name {
+            Some(marked) if name == b"SCRIPT_FILENAME" => (name, &marked[..]),
+            _ => (name, value),
+        });
         records::write_start(socket.output(0), variables)
             .map_err(|_| Error::new(431, "one of the script's variables is over 64 KiB"))?;
         let shared = Rc::new(Shared {

@@ -93,6 +93,11 @@ impl Chain {
         self.server_count = servers.len();
     }
 
+    pub fn copy_from(&mut self, other: &Self) {
+        self.ids.clone_from(&other.ids);
+        self.server_count = other.server_count;
+    }
+
     #[inline]
     pub fn all(&self) -> &[SectionId] {
         &self.ids

@@ -7,7 +7,7 @@ use super::{Lent, Run};
 use crate::dialect::apache::modules::error_document::Form;
 use crate::dialect::apache::modules::handler::Handling;
 use crate::dialect::apache::modules::options::Enabled;
-use crate::dialect::apache::record::{Resource, Route, Stop};
+use crate::dialect::apache::record::{Record, Resource, Route, Stop};
 use crate::dialect::apache::url::{below, media_type};
 use crate::engine::files::Kind;
 use crate::engine::{Decision, Evaluator, Fault, Origin, Outcome, Step, Tracer};
@@ -62,7 +62,7 @@ impl Run<'_> {
     ) -> Result<(), Fault> {
         self.history.answer_is_content = false;
         match self.shared.error {
-            Some(first_status) => _ = decision.refuse(first_status),
+            Some(first_status) => self.let_error_stand(first_status, decision),
             None => self.refuse(status, decision, evaluator)?,
         }
         Ok(())
@@ -208,9 +208,7 @@ impl Run<'_> {
     ) -> Result<(), Fault> {
         let error_documents = &self.server.modules.error_document;
         let Lent { chain, mut record, .. } = self.lend();
-        if status == 401 && !record.resource.challenge.is_empty() {
-            record.shared.always.set(b"WWW-Authenticate", &record.resource.challenge);
-        }
+        add_challenge(status, &mut record);
         decision.refuse(status);
         let Some(document) = error_documents.find(status, chain) else { return Ok(()) };
         let deployment = record.host.deployment;
@@ -244,6 +242,8 @@ impl Run<'_> {
     ) -> Result<(), Fault> {
         let must_not_fall_back = self.shared.depends_on_address;
         self.shared.error = Some(status);
+        self.history.refused_chain.copy_from(&self.pass.chain);
+        self.history.refused_env.copy_from(&self.pass.resource.env);
         self.pass.resource.vary.clear();
         self.pass.resource.env.set(b"REQUEST_METHOD", self.request.method(), Origin::CLIENT)?;
         let fetched = self.redirect_internally(evaluator).and_then(|()| self.passes(evaluator)).and_then(|()| {
@@ -263,12 +263,21 @@ impl Run<'_> {
             Err(Stop::Redirect { status, by_rule: true }) => {
                 _ = decision.redirect(status, self.pass.resource.url.bytes())
             }
-            Err(_) => {
+            Err(stop) => {
+                if let Stop::Refuse(its_status, _) = stop {
+                    add_challenge(its_status, &mut self.lend().record);
+                }
                 evaluator.record(|| Step::note(None, "the error document cannot be fetched, so the error stands"));
-                decision.refuse(status);
+                self.let_error_stand(status, decision);
             }
         }
         Ok(())
+    }
+
+    fn let_error_stand(&mut self, status: u16, decision: &mut Decision) {
+        self.pass.chain.copy_from(&self.history.refused_chain);
+        self.pass.resource.env.copy_from(&self.history.refused_env);
+        decision.refuse(status);
     }
 
     fn ask_upstream_for_error_document(&mut self, decision: &mut Decision) {
@@ -279,6 +288,12 @@ impl Run<'_> {
         drop_conditions(headers);
         // An application that routes by this header would otherwise serve the very URL that was refused.
         headers.set(b"X-Original-URL", target);
+    }
+}
+
+fn add_challenge(status: u16, record: &mut Record) {
+    if status == 401 && !record.resource.challenge.is_empty() {
+        record.shared.always.set(b"WWW-Authenticate", &record.resource.challenge);
     }
 }
 

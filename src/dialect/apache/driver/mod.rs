@@ -55,6 +55,9 @@ struct History {
     previous_env: Bindings<true>,
     /// The answer is a listing or the like, which gets the headers that a file would.
     answer_is_content: bool,
+    /// The sections and variables of the pass that was refused. They count again if its error document fails.
+    refused_chain: Chain,
+    refused_env: Bindings<true>,
 }
 
 /// A request in the driver's hands. Modules never see this, but only the `Record` that it lends them.

@@ -57,9 +57,8 @@ impl Subrequests for Run<'_> {
         let former = &mut found.resource;
         resource.nesting = former.nesting;
         resource.vary.note_all(former.vary.list());
-        if resource.user.is_empty() {
-            swap(&mut resource.user, &mut former.user);
-        }
+        // As in Apache, a login that only the subrequest asked for names no user.
+        swap(&mut resource.user, &mut former.user);
         evaluator.record(|| Step::note(None, format!("{} stands in", String::from_utf8_lossy(&resource.uri))));
     }
 

@@ -115,11 +115,14 @@ impl Dir {
         if record.resource.route != Route::File || !(is_folder || is_missing) {
             return Ok(());
         }
-        let has_index = is_folder && record.resource.uri.ends_with(b"/");
+        if is_folder && !record.resource.uri.ends_with(b"/") {
+            return Ok(());
+        }
         let own_indexes = self.0.last(chain.all(), |settings| settings.indexes.as_deref());
         let index_redirect = self.0.last(chain.all(), |settings| settings.index_redirect).flatten();
         let fallback_resource = self.0.last(chain.all(), |settings| settings.fallback_resource.as_ref());
-        if has_index {
+        // A folder gets the `FallbackResource` through the subrequest for an index file that is missing.
+        if is_folder {
             let search = match own_indexes {
                 Some(names) => try_each(names, pass, evaluator)?,
                 None => try_each(&USUAL_INDEXES, pass, evaluator)?,
@@ -127,9 +130,14 @@ impl Dir {
             if search == Search::Found {
                 return index_redirect.map_or(Ok(()), |status| Err(redirect_to_index(status, &mut pass.current().1)));
             }
-        }
-        if let Some(Some(url)) = fallback_resource {
-            try_each(&[url], pass, evaluator)?;
+        } else if let Some(Some(url)) = fallback_resource {
+            let search = try_each(&[url], pass, evaluator);
+            let (_, record) = pass.current();
+            // Apache passes on a refusal of this file, but not its challenge.
+            if record.host.deployment.serves_files() {
+                record.resource.challenge.clear();
+            }
+            search?;
         }
         Ok(())
     }
@@ -162,7 +170,7 @@ fn adopt_first<T: Tracer>(
     evaluator: &mut Evaluator<T>,
 ) -> Result<Search, Stop> {
     let mut refusal = None;
-    for url in urls {
+    for (place, url) in urls.iter().enumerate() {
         let stop = pass.look_up(Lookup::Url(url.as_ref()), evaluator)?;
         let (_, found) = pass.found();
         match stop {
@@ -177,6 +185,10 @@ fn adopt_first<T: Tracer>(
             }
             Some(stop) => {
                 pass.adopt_answer(evaluator);
+                // Apache passes on the challenge of only the last name.
+                if place + 1 < urls.len() {
+                    pass.current().1.resource.challenge.clear();
+                }
                 refusal = Some(stop);
             }
         }

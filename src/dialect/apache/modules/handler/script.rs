@@ -87,7 +87,7 @@ fn set_server_variables(variables: &mut Variables, record: &Record) {
     variables.set(b"CONTEXT_DOCUMENT_ROOT", folder);
 }
 
-/// `PATH_TRANSLATED` is left to PHP, which would take it for the script's own path after an internal redirect.
+/// `PATH_TRANSLATED` is left to PHP-FPM, which could take it for the script's own path after an internal redirect.
 fn set_path_variables(variables: &mut Variables, resource: &Resource) {
     variables.set(b"SCRIPT_NAME", &resource.uri[..path_info_start(&resource.uri, &resource.info)]);
     variables.set(b"QUERY_STRING", resource.query.get().unwrap_or_default());
