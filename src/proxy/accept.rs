@@ -57,7 +57,9 @@ pub async fn run(worker: Rc<Worker>, acceptor: Acceptor, protocols: Protocols) {
                 Ok(None) => break,
                 // Out of descriptors or memory. The listener stays readable, so trying again at once would spin.
                 Err(error) => {
-                    worker.relieve_shortage(format_args!("cannot accept a connection: {error}"));
+                    let why = format_args!("cannot accept a connection: {error}");
+                    worker.make_room(why);
+                    worker.relieve_shortage(why);
                     sleep(TICK).await;
                     break;
                 }

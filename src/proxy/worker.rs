@@ -69,8 +69,29 @@ pub struct Worker {
     open: Cell<usize>,
     capacity: Capacity,
     is_draining: Cell<bool>,
-    is_crowded: Cell<bool>,
-    crowded_until: Cell<Moment>,
+    /// New clients are waiting to be taken in.
+    crowding: Spell,
+    /// The process has run out of descriptors or memory.
+    shortage: Spell,
+}
+
+/// A state that lasts for `SHED_AFTER` after it was last seen. Asking for it reads no clock.
+#[derive(Default)]
+struct Spell {
+    is_on: Cell<bool>,
+    until: Cell<Moment>,
+}
+
+impl Spell {
+    /// Returns whether it has only now begun.
+    fn prolong(&self) -> bool {
+        self.until.set(Moment::now() + SHED_AFTER);
+        !self.is_on.replace(true)
+    }
+
+    fn end_if_due(&self) {
+        self.is_on.set(Moment::now() < self.until.get());
+    }
 }
 
 impl Worker {
@@ -89,8 +110,8 @@ impl Worker {
             open: Cell::new(0),
             capacity,
             is_draining: Cell::new(false),
-            is_crowded: Cell::new(false),
-            crowded_until: Cell::default(),
+            crowding: Spell::default(),
+            shortage: Spell::default(),
         }
     }
 
@@ -138,13 +159,13 @@ impl Worker {
     /// Whether connections should close after their present request.
     #[inline]
     pub fn is_shedding(&self) -> bool {
-        self.is_draining.get() || self.is_crowded.get()
+        self.is_draining.get() || self.crowding.is_on.get()
     }
 
     #[inline]
     pub fn idle_timeout(&self) -> Duration {
         let usual = self.limits().idle_timeout;
-        if self.is_shedding() { usual.min(SHED_AFTER) } else { usual }
+        if self.is_shedding() || self.shortage.is_on.get() { usual.min(SHED_AFTER) } else { usual }
     }
 
     pub fn start_draining(&self) {
@@ -154,23 +175,29 @@ impl Worker {
 
     /// Clients are waiting that cannot be taken in, so those already served give way for a while.
     pub fn make_room(&self, why: Arguments) {
-        self.crowded_until.set(Moment::now() + SHED_AFTER);
-        if !self.is_crowded.replace(true) {
-            self.observer.warn(format_args!("{why}; new clients wait while idle connections are closed"));
-            self.observer.count(|counters| &mut counters.overloads);
-            wake_all_timers();
+        if self.crowding.prolong() {
+            self.report_overload(format_args!("{why}; new clients wait while idle connections are closed"));
         }
     }
 
-    /// The process has run out of descriptors or memory, so whatever is idle gives way.
+    /// Whatever is idle gives way. Closing a busy client's connection would free nothing, since it would open another.
     pub fn relieve_shortage(&self, why: Arguments) {
-        self.make_room(why);
+        if self.shortage.prolong() && !self.crowding.is_on.get() {
+            self.report_overload(format_args!("{why}; requests wait while idle connections are closed"));
+        }
         self.peers.close_idle_everywhere();
+    }
+
+    fn report_overload(&self, message: Arguments) {
+        self.observer.warn(message);
+        self.observer.count(|counters| &mut counters.overloads);
+        wake_all_timers();
     }
 
     /// Called once a tick.
     pub fn tidy(&self) {
-        self.is_crowded.set(Moment::now() < self.crowded_until.get());
+        self.crowding.end_if_due();
+        self.shortage.end_if_due();
         self.generation.borrow().files.tidy();
         self.peers.sweep();
         self.observer.flush();

@@ -95,11 +95,26 @@ pub async fn next_ring() {
     .await
 }
 
+/// A task's pause, which lasts until the other tasks and the driver have had a turn, however often it is polled.
+pub struct Pause {
+    rings: u64,
+}
+
+impl Pause {
+    pub fn begin(context: &Context) -> Self {
+        _ = yield_turn::<()>(context);
+        Self { rings: RINGS.get() }
+    }
+
+    pub fn is_over(&self) -> bool {
+        RINGS.get() != self.rings
+    }
+}
+
 /// Ends once the other tasks and the driver have had a turn.
 pub async fn yield_now() {
-    let mut has_yielded = false;
-    poll_fn(|context| if std::mem::replace(&mut has_yielded, true) { Poll::Ready(()) } else { yield_turn(context) })
-        .await
+    let pause = poll_fn(|context| Poll::Ready(Pause::begin(context))).await;
+    poll_fn(|_| if pause.is_over() { Poll::Ready(()) } else { Poll::Pending }).await
 }
 
 /// Lets the other tasks and the driver have a turn. In monoio, a task that woke itself would run next.

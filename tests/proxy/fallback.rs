@@ -50,7 +50,7 @@ fn the_metrics_and_both_log_formats_name_the_cause() {
 
 #[test]
 fn the_403_of_a_waived_guard_offers_the_fallback() {
-    let rules = "AuthType Digest\nRewriteEngine On\nRewriteRule ^in$ /out [L]\n";
+    let rules = "AuthType Digest\nRequire valid-user\nRewriteEngine On\nRewriteRule ^in$ /out [L]\n";
     let folder = Folder::with(&[("www/.htaccess", rules)]);
     let proxy = folder.serve("--rules www --allow-unsupported AuthType --upstream echo");
     assert_eq!(proxy.client().get("/in").status(), 403);

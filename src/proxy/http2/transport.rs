@@ -7,8 +7,8 @@ use std::task::{Context, Poll, ready};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
 use crate::proxy::stream::Stream;
+use crate::runtime::Pause;
 use crate::runtime::buffers::Size;
-use crate::runtime::yield_turn;
 
 /// After this much, the streams' tasks get a turn to take what has arrived for them.
 pub const MAX_READ_AT_ONCE: usize = Size::Large.bytes();
@@ -20,11 +20,12 @@ pub struct Transport<'a> {
     is_busy: bool,
     /// Since the connection's task last waited for input.
     read_this_turn: usize,
+    pause: Option<Pause>,
 }
 
 impl<'a> Transport<'a> {
     pub fn new(stream: &'a mut Stream) -> Self {
-        Self { stream, unflushed: 0, is_busy: false, read_this_turn: 0 }
+        Self { stream, unflushed: 0, is_busy: false, read_this_turn: 0, pause: None }
     }
 }
 
@@ -33,7 +34,11 @@ impl AsyncRead for Transport<'_> {
         if self.stream.buffered().is_empty() {
             let read_so_far = std::mem::take(&mut self.read_this_turn);
             if read_so_far >= MAX_READ_AT_ONCE {
-                return yield_turn(context);
+                self.pause = Some(Pause::begin(context));
+            }
+            // `h2` reads again as soon as it has handed over a new stream, whose task has not yet run.
+            if self.pause.as_ref().is_some_and(|pause| !pause.is_over()) {
+                return Poll::Pending;
             }
             let size = if self.is_busy { Size::Large } else { Size::Medium };
             ready!(self.stream.poll_fill(context, size))?;
