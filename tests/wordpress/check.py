@@ -1,7 +1,7 @@
 """Runs Debian's WordPress over HTTPS behind one rerail command, from its installation to a published post.
 
-It does so twice: with rerail as the only web server, and with rerail in front of Apache. Nothing is restarted on the way.
-It needs the packages wordpress, wordpress-theme-twentytwentythree, mariadb-server, php-fpm, php-mysql, php-xml and apache2.
+It does so twice, and restarts nothing on the way: with rerail as the only web server, and in front of Apache.
+It needs these packages: wordpress wordpress-theme-twentytwentythree mariadb-server php-fpm php-mysql php-xml apache2.
 """
 
 import argparse
@@ -10,7 +10,7 @@ import tempfile
 from pathlib import Path
 
 from stack import Stack, free_port
-from visit import Failure, Visit
+from visit import Visit, VisitError
 
 
 def deployment_flags(deployment: str, stack: Stack) -> list[str]:
@@ -35,7 +35,7 @@ def run(rerail: Path, deployment: str) -> bool:
         for step in (visit.install, visit.log_in, visit.switch_permalinks_on, visit.publish, visit.upload, visit.read):
             try:
                 step()
-            except (Failure, OSError) as failure:
+            except (VisitError, OSError) as failure:
                 print(f"{deployment}: {step.__name__} FAILED: {failure}")
                 print((stack.folder / "rerail.out").read_text())
                 return False

@@ -99,7 +99,7 @@ def running(command: list[str], address: Path | int, log: Path) -> Iterator[None
         process.wait(PATIENCE)
 
 
-class Stack(contextlib.ExitStack[None]):
+class Stack(contextlib.ExitStack[bool | None]):
     def __init__(self, folder: Path) -> None:
         super().__init__()
         self.folder = folder

@@ -4,18 +4,21 @@ import base64
 import json
 import re
 import ssl
+import time
 import urllib.parse
 import urllib.request
 from dataclasses import dataclass
 from email.message import Message
 from pathlib import Path
 
+from stack import PATIENCE
+
 USER = "owner"
 PASSWORD = "a long password for a test"
 PICTURE = base64.b64decode("R0lGODlhAQABAIAAAP///wAAACH5BAEAAAAALAAAAAABAAEAAAICRAEAOw==")
 
 
-class Failure(Exception):
+class VisitError(Exception):
     pass
 
 
@@ -28,13 +31,13 @@ class Page:
     def find(self, pattern: str) -> str:
         found = re.search(pattern, self.body.decode())
         if not found:
-            raise Failure(f"no {pattern} in {self.body[:2000]!r}")
+            raise VisitError(f"no {pattern} in {self.body[:2000]!r}")
         return found[found.lastindex or 0]
 
 
 def expect(got: object, wanted: object) -> None:
     if got != wanted:
-        raise Failure(f"got {got!r}, and not {wanted!r}")
+        raise VisitError(f"got {got!r}, and not {wanted!r}")
 
 
 class Visit:
@@ -48,11 +51,23 @@ class Visit:
 
     def ask(self, path: str, status: int, body: bytes | None = None, headers: dict[str, str] | None = None) -> Page:
         request = urllib.request.Request(self.site + path, body, headers or {})
-        with self.browser.open(request, timeout=120) as response:
+        with self.browser.open(request, timeout=PATIENCE) as response:
             page = Page(response.status, response.headers, response.read())
         if page.status != status:
-            raise Failure(f"{path} gave {page.status}, and not {status}: {page.body[:2000]!r}")
+            raise VisitError(f"{path} gave {page.status}, and not {status}: {page.body[:2000]!r}")
         return page
+
+    def await_page(self, path: str) -> None:
+        """A changed .htaccess is not loaded at once."""
+        deadline = time.monotonic() + PATIENCE
+        while True:
+            try:
+                self.ask(path, 200)
+                return
+            except VisitError:
+                if time.monotonic() > deadline:
+                    raise
+                time.sleep(0.1)
 
     def submit(self, path: str, status: int, **fields: str) -> Page:
         return self.ask(path, status, urllib.parse.urlencode(fields).encode())
@@ -77,6 +92,7 @@ class Visit:
         self.submit(path, 302, _wpnonce=nonce, selection="/%postname%/", permalink_structure="/%postname%/")
         self.ask(path, 200)
         expect("RewriteRule . /index.php [L]" in (self.root / ".htaccess").read_text(), True)
+        self.await_page("/wp-json/")
 
     def publish(self) -> None:
         nonce = self.ask("/wp-admin/admin-ajax.php?action=rest-nonce", 200).body.decode()
