@@ -3,6 +3,7 @@
 use std::cmp::Ordering;
 use std::mem::swap;
 
+use super::condition_runs::Run;
 use super::{Captures, Evaluator, Fault, Pattern, Scope, Span, Step, Template, Tracer, Variable};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -71,6 +72,8 @@ pub struct Conditions<V: Variable> {
     pub left_to_right: bool,
     /// Each match adds its groups to the earlier ones, instead of replacing them.
     pub accumulate_groups: bool,
+    /// What `index_runs` found, in order.
+    pub runs: Box<[Run<V>]>,
 }
 
 impl<V: Variable> Default for Conditions<V> {
@@ -82,7 +85,7 @@ impl<V: Variable> Default for Conditions<V> {
 impl<V: Variable> From<Vec<Condition<V>>> for Conditions<V> {
     fn from(mut list: Vec<Condition<V>>) -> Self {
         list.shrink_to_fit();
-        Self { list, left_to_right: false, accumulate_groups: false }
+        Self { list, left_to_right: false, accumulate_groups: false, runs: Box::default() }
     }
 }
 
@@ -98,20 +101,41 @@ impl<T: Tracer> Evaluator<'_, T> {
     pub fn conditions_hold<S: Scope>(&mut self, conditions: &Conditions<S::Var>, scope: &mut S) -> Result<bool, Fault> {
         self.scratch.condition.groups.clear();
         scope.conditions_begin();
-        let (mut holds, mut by_or) = (true, false);
-        for condition in &conditions.list {
-            if !holds && !by_or && !conditions.left_to_right {
+        let Conditions { list, left_to_right, accumulate_groups, runs } = conditions;
+        let mut runs = runs.iter().peekable();
+        let mut holds = true;
+        let mut by_or = false;
+        let mut place = 0;
+        while let Some(condition) = list.get(place) {
+            if !holds && !by_or && !left_to_right {
                 return Ok(false);
             }
+            let run = runs.next_if(|run| run.places.start == place);
             // True before "or" and false before "and" stay what they are.
             if holds != by_or {
-                holds = self
-                    .condition_holds(condition, conditions.accumulate_groups, scope)
-                    .map_err(|it| it.at(condition.span))?;
+                holds = match run {
+                    Some(run) => self.run_holds(run, conditions, scope)?,
+                    None => self.condition_holds(condition, *accumulate_groups, scope)?,
+                };
             }
-            by_or = condition.or_next;
+            place = run.map_or(place + 1, |run| run.places.end);
+            by_or = list[place - 1].or_next;
         }
-        Ok(holds || (by_or && !conditions.left_to_right))
+        Ok(holds || (by_or && !left_to_right))
+    }
+
+    #[inline(never)]
+    fn run_holds<S: Scope>(
+        &mut self,
+        run: &Run<S::Var>,
+        conditions: &Conditions<S::Var>,
+        scope: &mut S,
+    ) -> Result<bool, Fault> {
+        let members = &conditions.list[run.places.clone()];
+        let is_settled = self.any_in_run(members, Some(&run.sieve), scope, |this, scope, member| {
+            Ok(this.condition_holds(member, conditions.accumulate_groups, scope)? == run.decisive)
+        })?;
+        Ok(is_settled == run.decisive)
     }
 
     fn condition_holds<S: Scope>(
@@ -120,7 +144,7 @@ impl<T: Tracer> Evaluator<'_, T> {
         accumulate: bool,
         scope: &mut S,
     ) -> Result<bool, Fault> {
-        self.with_captures(|this, trial| {
+        let verdict = self.with_captures(|this, trial| {
             this.expand(&condition.input, scope, &mut trial.subject)?;
             let passed = match &condition.test {
                 Test::Matches(pattern) if condition.negated => this.is_match(pattern, trial.subject.bytes())?,
@@ -138,7 +162,8 @@ impl<T: Tracer> Evaluator<'_, T> {
                 this.keep_condition_groups(trial, accumulate);
             }
             Ok(held)
-        })
+        });
+        verdict.map_err(|fault| fault.at(condition.span))
     }
 
     /// Makes the groups of `trial`, if it has any, the condition groups.

@@ -25,6 +25,9 @@ pub struct Scratch {
     pub(super) condition: Captures,
     pub(super) key: Text,
     pub(super) candidates: Candidates,
+    /// For sieves, whose look-ups nest.
+    #[allow(clippy::vec_box, reason = "a pointer is quicker to lend than the whole")]
+    pub(super) spare_candidates: Vec<Box<Candidates>>,
     pub(super) applied: Vec<Span>,
     pub(super) budget: Budget,
     pub(super) states: States,
@@ -109,6 +112,10 @@ impl<'a, T: Tracer> Evaluator<'a, T> {
         if let Some(trace) = self.tracer.trace() {
             trace.conceal(secrets());
         }
+    }
+
+    pub(super) fn is_tracing(&mut self) -> bool {
+        self.tracer.trace().is_some()
     }
 
     pub(super) fn wants_every_rule(&mut self) -> bool {

@@ -3,11 +3,14 @@
 //! They are hints from which requests are made up. What a request really leads to is the engine's to say.
 
 use std::fmt::Debug;
-use std::hash::BuildHasher;
 
 use super::index::Index;
 use super::pattern::quote;
+use super::sieve::meaning_of;
 use super::{Condition, Part, Pattern, PatternOptions, Relation, Span, Syntax, Test, Variable};
+
+/// Up to this many tests that are always tried cost less than the rest of an exchange.
+pub const MAX_ALWAYS_TRIED: usize = 50;
 
 /// A part of a request.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -98,8 +101,7 @@ impl Outline {
 
     /// `meaning` must print the same only for conditions that mean the same.
     pub fn guarded(self, conditions: Vec<Criterion>, meaning: impl Debug) -> Self {
-        let hash = || foldhash::quality::FixedState::default().hash_one(format!("{meaning:?}"));
-        Self { guard: (!conditions.is_empty()).then(hash), conditions, ..self }
+        Self { guard: (!conditions.is_empty()).then(|| meaning_of(meaning)), conditions, ..self }
     }
 
     pub fn criteria(&self) -> impl Iterator<Item = &Criterion> + Clone {
@@ -122,16 +124,26 @@ pub struct Mount {
     pub path: String,
 }
 
+/// Tests that are tried one by one, since the index has no way to skip them.
+#[derive(Clone, Copy, Debug)]
+pub struct LinearRun {
+    pub span: Span,
+    pub count: usize,
+    /// What they are, in the plural.
+    pub what: &'static str,
+}
+
 #[derive(Debug, Default)]
 pub struct Outlines {
     pub lists: Vec<ListOutline>,
     pub mounts: Vec<Mount>,
+    pub linear_runs: Vec<LinearRun>,
 }
 
 impl Outlines {
     pub fn add(&mut self, rules: impl Iterator<Item = Outline>, index: Option<&Index>) {
         let mut rules: Vec<_> = rules.collect();
-        for &place in index.map_or(&[][..], Index::unindexed) {
+        for place in index.into_iter().flat_map(Index::always_tried) {
             rules[place as usize].is_always_tried = true;
         }
         self.lists.push(ListOutline { rules, folder: String::new() });

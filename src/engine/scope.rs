@@ -4,6 +4,7 @@ use std::fmt::Debug;
 use std::hash::Hash;
 
 use super::outline::Facet;
+use super::sieve::{Subjects, Way};
 use super::{Condition, Evaluator, Fault, Group, Map, Text, Tracer};
 
 /// A dialect's variables, resolved from their names at load.
@@ -13,8 +14,7 @@ pub trait Variable: Clone + Debug + Eq + Hash + Send + Sync + 'static {
     /// The kinds of condition that only this dialect has.
     type Test: Debug + Send + Sync;
 
-    /// Whether the index may read it ahead of the rules, and skip rules that would have read it:
-    /// reading it has no effect, and its value changes only when a rule applies.
+    /// Whether reading it leaves no mark. Pure or not, its value may change only when a rule applies.
     fn is_pure(&self) -> bool;
 
     /// The part of a request that it gives, for the linter.
@@ -22,9 +22,14 @@ pub trait Variable: Clone + Debug + Eq + Hash + Send + Sync + 'static {
         Facet::Other
     }
 
-    /// Whether the index may skip evaluating such a condition.
+    /// Whether evaluating such a condition leaves no mark.
     fn test_is_pure(_test: &Self::Test) -> bool {
         false
+    }
+
+    /// The ways to file such a condition, where it may be skipped unless it could have this outcome.
+    fn ways_of_test(_test: &Self::Test, _outcome: bool, _subjects: &mut Subjects<Self>) -> Vec<Way> {
+        Vec::new()
     }
 }
 
@@ -34,6 +39,17 @@ pub trait Scope {
 
     /// Appends a variable's value, marked with its true origin.
     fn write(&mut self, variable: &Self::Var, out: &mut Text);
+
+    /// As `write`, but leaving no mark, even for a variable that is not pure.
+    #[inline]
+    fn peek(&mut self, variable: &Self::Var, out: &mut Text) {
+        self.write(variable, out);
+    }
+
+    /// As `map`, but leaving no mark.
+    fn peek_map(&self, name: &<Self::Var as Variable>::MapName) -> Option<&Map> {
+        self.map(name)
+    }
 
     /// `None` for a map that does not exist here, which finds nothing.
     fn map(&self, _name: &<Self::Var as Variable>::MapName) -> Option<&Map> {

@@ -88,7 +88,11 @@ impl<V: Variable> Template<V> {
         })
     }
 
-    /// Whether it is only text and pure variables, so that the index may expand it ahead of the rules.
+    pub fn has_groups(&self) -> bool {
+        self.any(&mut |part| matches!(part, Part::Group(_)))
+    }
+
+    /// Whether it is only text and pure variables, so that expanding it leaves no mark.
     pub fn is_pure(&self) -> bool {
         self.0.iter().all(|part| matches!(part, Part::Text(_)) || matches!(part, Part::Variable(it) if it.is_pure()))
     }

@@ -7,6 +7,7 @@ mod deployed;
 mod detect;
 mod fuzz_inputs;
 mod iis;
+mod long_runs;
 mod ping;
 mod sap;
 mod saved_forms;

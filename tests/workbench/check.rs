@@ -118,6 +118,12 @@ fn cost_is_reported_where_it_matters() {
     assert!(examples[0].contains("aaaaaaaa"), "{examples:?}");
     let negated: String = (0..60).map(|number| format!("RewriteRule !^/{number} - [E=a:1]\n")).collect();
     apache("site.conf", &negated, &["unindexed-rule 2"]);
+    let choice = |test: &str| {
+        let conditions: String = (0..60).map(|n| format!("RewriteCond %{{QUERY_STRING}} {test}{n} [OR]\n")).collect();
+        conditions + "RewriteCond %{QUERY_STRING} =a\nRewriteRule ^ - [F]\n"
+    };
+    apache("site.conf", &choice("-eq"), &["unindexed-run 2"]);
+    apache("site.conf", &choice("="), &[]);
     let folder = Folder::with(&[("site.conf", "RewriteEngine On\nRewriteRule (?!x). - [F]\n")]);
     assert_eq!(check(&folder, "--rules site.conf").1.len(), 0);
     let findings = check(&folder, "--rules site.conf --pedantic").1;

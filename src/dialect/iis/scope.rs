@@ -166,6 +166,18 @@ impl Scope for RequestScope<'_> {
         }
     }
 
+    #[inline]
+    fn peek(&mut self, variable: &Var, out: &mut Text) {
+        match variable {
+            Var::Named(named) if let Source::Header(name) = &named.source => {
+                if !self.variables.set.write(&named.key, out) {
+                    self.request.headers.write_joined(name.as_bytes(), out.piece(as_sent()));
+                }
+            }
+            _ => self.write(variable, out),
+        }
+    }
+
     fn map(&self, name: &MapName) -> Option<&Map> {
         match name {
             &MapName::Function(place) => Some(&FUNCTIONS[place].1),

@@ -162,7 +162,11 @@ impl Reader<'_, '_> {
         let condition = written.and_then(|written| self.condition(written, scope));
         let target = self.target(node, what, scope)?;
         let key_sets = condition.as_ref().map_or(Vec::new(), |it| self.subjects.key_sets(it, &self.constants));
-        Some((written.unwrap_or(node.get("handler")).span, Branch { condition, target }, key_sets))
+        let span = written.unwrap_or(node.get("handler")).span;
+        if key_sets.is_empty() {
+            self.loader.note_linear(span, condition.as_ref().map_or(0, Expr::test_count), "operands");
+        }
+        Some((span, Branch { condition, target }, key_sets))
     }
 
     fn condition(&mut self, node: &Node, scope: &Rc<Scope>) -> Option<Expr> {

@@ -93,7 +93,7 @@ impl Reader<'_, '_> {
         Some(rule(outline.conditions[0].span, Conditions::default(), self.defer(work)))
     }
 
-    fn governed(&mut self, outline: &Outline, conditions: Conditions<Var>) -> Option<SapRule> {
+    fn governed(&mut self, outline: &Outline, mut conditions: Conditions<Var>) -> Option<SapRule> {
         let first_condition = outline.conditions.first().map(|line| line.span);
         match (&outline.body, &outline.otherwise) {
             (Body::Action(line), None) => self.action_rule(line, conditions),
@@ -101,6 +101,7 @@ impl Reader<'_, '_> {
                 Some(rule(first_condition.unwrap_or(*begin), conditions, Statement::Block(self.block(outlines).into())))
             }
             (body, otherwise) => {
+                conditions.index_runs(self.loader);
                 let then = self.branch(body);
                 let otherwise = otherwise.as_ref().map(|body| self.branch(body)).unwrap_or_default();
                 let choice = Statement::Choice(Choice { conditions, then, otherwise }.into());

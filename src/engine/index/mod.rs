@@ -69,6 +69,8 @@ pub struct Index {
     /// The entries filed under each literal, one ascending run after another.
     entries: Vec<u32>,
     unindexed: Run,
+    /// Of each of these, the first entry that a look-up would skip is offered all the same.
+    classes: Vec<Run>,
     /// Each with its number.
     subjects: Vec<(usize, Arc<SubjectIndex>)>,
 }
@@ -86,14 +88,29 @@ struct SubjectIndex {
 pub struct Candidates {
     folded: Vec<u8>,
     hits: Vec<Run>,
-    /// Each run that was hit, by its next entry.
-    queue: BinaryHeap<Reverse<(u32, Run)>>,
+    queue: Queue,
+}
+
+/// The runs that have entries to offer, lowest first.
+type Queue = BinaryHeap<Reverse<Offer>>;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+struct Offer {
+    entry: u32,
+    /// It stands for its class. It sorts after an offer of the same entry on its own merits, and then gives way.
+    is_witness: bool,
+    rest: Run,
 }
 
 impl Index {
     /// Takes, in ascending order, each entry with the ways in which it may be filed.
     /// One with no way is a candidate for every look-up.
     pub fn new(entries: &[(u32, Vec<KeySet>)]) -> Self {
+        Self::with_classes(entries, |_, _| None)
+    }
+
+    /// As `new`. `class_of` takes places in `entries` and in an entry's ways, and gives the class that the way implies.
+    pub fn with_classes(entries: &[(u32, Vec<KeySet>)], class_of: impl Fn(usize, usize) -> Option<u64>) -> Self {
         let mut offers: HashMap<&(usize, Literal), u32> = HashMap::default();
         for key in entries.iter().flat_map(|(_, key_sets)| key_sets).flatten() {
             *offers.entry(key).or_default() += 1;
@@ -104,13 +121,21 @@ impl Index {
         };
         let mut index = Self::default();
         let mut filed = Vec::new();
-        for (entry, key_sets) in entries {
-            match key_sets.iter().map(|key_set| (cost(key_set), key_set)).min_by(|a, b| a.0.total_cmp(&b.0)) {
-                Some((_, key_set)) => filed.extend(key_set.iter().map(|key| (key, *entry))),
-                None => index.entries.push(*entry),
-            }
+        let mut classed = Vec::new();
+        for (place, (entry, key_sets)) in entries.iter().enumerate() {
+            let Some((way, _)) = key_sets.iter().map(cost).enumerate().min_by(|a, b| a.1.total_cmp(&b.1)) else {
+                index.entries.push(*entry);
+                continue;
+            };
+            filed.extend(key_sets[way].iter().map(|key| (key, *entry)));
+            classed.extend(class_of(place, way).map(|class| (class, *entry)));
         }
         index.unindexed = Run { start: 0, end: index.entries.len() as u32 };
+        classed.sort_unstable();
+        for class in classed.chunk_by(|a, b| a.0 == b.0) {
+            let run = index.add_run(class.iter().map(|&(_, entry)| entry));
+            index.classes.push(run);
+        }
         filed.sort_unstable();
         filed.dedup();
         let mut last: &[(&(usize, Literal), u32)] = &[];
@@ -120,9 +145,7 @@ impl Index {
             let tables = match index.subjects.last() {
                 Some((_, tables)) if is_repeat => Arc::clone(tables),
                 _ => Arc::new(SubjectIndex::new(of_subject.chunk_by(|a, b| a.0 == b.0).map(|of_literal| {
-                    let start = index.entries.len() as u32;
-                    index.entries.extend(of_literal.iter().map(|(_, entry)| entry));
-                    (&of_literal[0].0.1, Run { start, end: index.entries.len() as u32 })
+                    (&of_literal[0].0.1, index.add_run(of_literal.iter().map(|&(_, entry)| entry)))
                 }))),
             };
             index.subjects.push((of_subject[0].0.0, tables));
@@ -131,9 +154,16 @@ impl Index {
         index
     }
 
-    /// The entries that no look-up can skip.
-    pub fn unindexed(&self) -> &[u32] {
-        self.run(self.unindexed)
+    fn add_run(&mut self, entries: impl Iterator<Item = u32>) -> Run {
+        let start = self.entries.len() as u32;
+        self.entries.extend(entries);
+        Run { start, end: self.entries.len() as u32 }
+    }
+
+    /// The entries that a look-up offers though it finds no literal.
+    pub fn always_tried(&self) -> impl Iterator<Item = u32> {
+        let witnesses = self.classes.iter().map(|&class| self.run(class)[0]);
+        self.run(self.unindexed).iter().copied().chain(witnesses)
     }
 
     fn run(&self, run: Run) -> &[u32] {
@@ -149,7 +179,8 @@ impl Index {
     #[inline]
     pub fn begin(&self, first: u32, candidates: &mut Candidates) {
         candidates.queue.clear();
-        self.enqueue(self.unindexed, first, &mut candidates.queue);
+        self.enqueue(self.unindexed, false, first, &mut candidates.queue);
+        self.classes.iter().for_each(|&class| self.enqueue(class, true, first, &mut candidates.queue));
     }
 
     /// Adds the entries that `text`, the `place`th of `subjects`, calls for.
@@ -167,15 +198,16 @@ impl Index {
         // A literal may occur many times in one subject.
         hits.sort_unstable();
         hits.dedup();
-        hits.iter().for_each(|&run| self.enqueue(run, first, queue));
+        hits.iter().for_each(|&run| self.enqueue(run, false, first, queue));
     }
 
     #[inline]
-    fn enqueue(&self, run: Run, first: u32, queue: &mut BinaryHeap<Reverse<(u32, Run)>>) {
+    fn enqueue(&self, run: Run, is_witness: bool, first: u32, queue: &mut Queue) {
         let entries = self.run(run);
         let passed = if entries.first() >= Some(&first) { 0 } else { entries.partition_point(|&entry| entry < first) };
         if let Some(&entry) = entries.get(passed) {
-            queue.push(Reverse((entry, Run { start: run.start + passed as u32 + 1, end: run.end })));
+            let rest = Run { start: run.start + passed as u32 + 1, end: run.end };
+            queue.push(Reverse(Offer { entry, is_witness, rest }));
         }
     }
 
@@ -183,8 +215,10 @@ impl Index {
     #[inline]
     pub fn next(&self, first: u32, candidates: &mut Candidates) -> Option<u32> {
         loop {
-            let Reverse((entry, rest)) = candidates.queue.pop()?;
-            self.enqueue(rest, first, &mut candidates.queue);
+            let Reverse(Offer { entry, is_witness, rest }) = candidates.queue.pop()?;
+            if !is_witness || entry < first {
+                self.enqueue(rest, is_witness, first, &mut candidates.queue);
+            }
             if entry >= first {
                 return Some(entry);
             }
@@ -254,6 +288,21 @@ mod tests {
     fn candidates_of_every_kind_come_in_entry_order() {
         let entries: &[&[&str]] = &[&["b/"], &["^/x"], &[], &["^/a/b/c$"], &["/a$"], &["^/a"], &["/c$"], &["^/a/b$"]];
         assert_eq!(candidates(entries, "/A/b/c"), [0, 2, 3, 5, 6]);
+    }
+
+    #[test]
+    fn the_first_entry_of_a_class_that_would_be_skipped_is_offered() {
+        let entries: Vec<_> = (0..).zip(["a", "b", "c", "d"]).map(|(at, text)| (at, vec![key_set(text)])).collect();
+        let index = Index::with_classes(&entries, |_, _| Some(7));
+        let offered = |text: &str, first| {
+            let mut state = Candidates::default();
+            index.begin(first, &mut state);
+            index.probe(0, text.as_bytes(), first, &mut state);
+            Vec::from_iter(std::iter::successors(index.next(first, &mut state), |last| {
+                index.next(last + 1, &mut state)
+            }))
+        };
+        assert_eq!([offered("", 0), offered("", 2), offered("ad", 0)], [vec![0], vec![2], vec![0, 1, 3]]);
     }
 
     #[test]

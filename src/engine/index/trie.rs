@@ -1,29 +1,35 @@
 //! A precompiled, flat, path-compressed trie for finding the keys that are prefixes of a text.
+//!
+//! In a large trie each node that a search visits is a cache miss. So all of a node lies together, and each subtree
+//! follows its root, which puts the last few nodes of a search in the same cache line.
 
-use std::collections::VecDeque;
+use std::ops::Range;
 
 use super::simd::{ByteSearch, PADDING, Vector};
 
 const NO_VALUE: u32 = u32::MAX;
-
-#[derive(Clone, Copy, Debug)]
-struct Node {
-    /// The bytes after this node's edge byte that all keys below it share, in `labels`.
-    label_start: u32,
-    label_length: u32,
-    /// Siblings are neighbours, so their edge bytes can be compared in one instruction.
-    first_child: u32,
-    child_count: u32,
-    value: u32,
-}
+const WORD: usize = size_of::<u32>();
+const HEADER: usize = 3 * WORD;
 
 #[derive(Debug)]
 pub struct PrefixTrie<V> {
-    nodes: Vec<Node>,
-    /// The byte that leads to each node, by the node's number.
-    edges: Vec<u8>,
-    labels: Vec<u8>,
+    /// A node is three words: the number of its value, the length of its label, and the number of its children.
+    /// Then come the label, which all keys below it share; the byte that leads to each child; and where each child is.
+    nodes: Vec<u8>,
     values: Vec<V>,
+}
+
+#[inline]
+fn word_at(bytes: &[u8], at: usize) -> u32 {
+    u32::from_ne_bytes(*bytes[at..].first_chunk().expect("a node is whole"))
+}
+
+/// A node that is still to be written: the keys in a range, which agree up to a depth.
+struct Subtree {
+    keys: Range<usize>,
+    depth: usize,
+    /// Where its parent says where it is.
+    link: Option<usize>,
 }
 
 impl<V> PrefixTrie<V> {
@@ -32,48 +38,37 @@ impl<V> PrefixTrie<V> {
         entries.sort_by(|a, b| a.0.as_ref().cmp(b.0.as_ref()));
         entries.dedup_by(|later, first| later.0.as_ref() == first.0.as_ref());
         let (keys, values): (Vec<K>, Vec<V>) = entries.into_iter().unzip();
-        let key = |number: usize| keys[number].as_ref();
-        let mut trie = Self { nodes: Vec::new(), edges: vec![0], labels: Vec::new(), values };
-        // Breadth first: a node is the keys in a range, which agree up to a depth.
-        let mut pending = VecDeque::from_iter((!keys.is_empty()).then_some((0..keys.len(), 0)));
-        while let Some((mut range, depth)) = pending.pop_front() {
-            let (first, last) = (&key(range.start)[depth..], &key(range.end - 1)[depth..]);
-            let shared = first.iter().zip(last).take_while(|(a, b)| a == b).count();
-            let (label_start, first_child, depth) = (trie.labels.len() as u32, trie.edges.len() as u32, depth + shared);
-            trie.labels.extend_from_slice(&first[..shared]);
-            let value = if first.len() == shared { range.next().map_or(NO_VALUE, |at| at as u32) } else { NO_VALUE };
-            while !range.is_empty() {
-                let edge = key(range.start)[depth];
-                let end = range.start + keys[range.clone()].partition_point(|key| key.as_ref()[depth] == edge);
-                trie.edges.push(edge);
-                pending.push_back((range.start..end, depth + 1));
-                range.start = end;
+        let keys: Vec<&[u8]> = keys.iter().map(AsRef::as_ref).collect();
+        let mut nodes = Vec::new();
+        if !keys.is_empty() {
+            let mut pending = vec![Subtree { keys: 0..keys.len(), depth: 0, link: None }];
+            while let Some(subtree) = pending.pop() {
+                pending.extend(write_node(subtree, &keys, &mut nodes).into_iter().rev());
             }
-            let child_count = trie.edges.len() as u32 - first_child;
-            trie.nodes.push(Node { label_start, label_length: shared as u32, first_child, child_count, value });
+            nodes.extend([0; PADDING]);
+            nodes.shrink_to_fit();
         }
-        trie.edges.extend([0; PADDING]);
-        trie
+        Self { nodes, values }
     }
 
     /// Visits the length and value of each key that `text` starts with, shortest first.
     #[inline]
     pub fn for_each_prefix<'a, S: ByteSearch>(&'a self, text: &[u8], mut visit: impl FnMut(usize, &'a V)) {
-        let (mut number, mut rest) = (0, text);
-        while let Some(node) = self.nodes.get(number) {
-            let label = &self.labels[node.label_start as usize..][..node.label_length as usize];
-            // Labels are short, and most differ in their first byte: a call to memcmp would cost more.
-            if rest.len() < label.len() || label.iter().zip(rest).any(|(a, b)| a != b) {
+        let mut node = &self.nodes[..];
+        let mut rest = text;
+        while let Some((header, body)) = node.split_first_chunk::<HEADER>() {
+            let [value, label_length, child_count] = [0, 1, 2].map(|place| word_at(header, place * WORD) as usize);
+            if !S::starts_with(rest, body, label_length) {
                 return;
             }
-            rest = &rest[label.len()..];
-            if node.value != NO_VALUE {
-                visit(text.len() - rest.len(), &self.values[node.value as usize]);
+            rest = &rest[label_length..];
+            if let Some(value) = self.values.get(value) {
+                visit(text.len() - rest.len(), value);
             }
-            let Some((&byte, after)) = rest.split_first() else { return };
-            let edges = &self.edges[node.first_child as usize..];
-            let Some(place) = S::find(edges, node.child_count as usize, byte) else { return };
-            (number, rest) = (node.first_child as usize + place, after);
+            let Some(&byte) = rest.split_off_first() else { return };
+            let edges = &body[label_length..];
+            let Some(child) = S::find(edges, child_count, byte) else { return };
+            node = &self.nodes[word_at(edges, child_count + child * WORD) as usize..];
         }
     }
 
@@ -90,6 +85,31 @@ impl<V> PrefixTrie<V> {
     }
 }
 
+/// Appends the root of `subtree`, and returns the subtrees of its children.
+fn write_node(subtree: Subtree, keys: &[&[u8]], nodes: &mut Vec<u8>) -> Vec<Subtree> {
+    let Subtree { keys: mut range, depth, link } = subtree;
+    if let Some(link) = link {
+        let start = nodes.len() as u32;
+        nodes[link..link + WORD].copy_from_slice(&start.to_ne_bytes());
+    }
+    let first = &keys[range.start][depth..];
+    let last = &keys[range.end - 1][depth..];
+    let label = &first[..first.iter().zip(last).take_while(|(a, b)| a == b).count()];
+    let depth = depth + label.len();
+    let value = if first.len() == label.len() { range.next().map_or(NO_VALUE, |at| at as u32) } else { NO_VALUE };
+    let groups: Vec<_> = keys[range.clone()].chunk_by(|a, b| a[depth] == b[depth]).collect();
+    nodes.extend([value, label.len() as u32, groups.len() as u32].map(u32::to_ne_bytes).as_flattened());
+    nodes.extend_from_slice(label);
+    nodes.extend(groups.iter().map(|group| group[0][depth]));
+    let child = |group: &&[&[u8]]| {
+        let keys = range.start..range.start + group.len();
+        range.start = keys.end;
+        nodes.extend([0; WORD]);
+        Subtree { keys, depth: depth + 1, link: Some(nodes.len() - WORD) }
+    };
+    groups.iter().map(child).collect()
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -104,8 +124,12 @@ mod tests {
     #[test]
     fn both_searches_find_what_a_scan_finds() {
         let mut random = fastrand::Rng::with_seed(1);
-        for alphabet in [2, 3, 40, 255] {
-            let mut word = || (0..random.usize(..6)).map(|_| random.u8(..=alphabet)).collect::<Vec<u8>>();
+        for alphabet in [1, 2, 3, 40, 255] {
+            let mut word = || {
+                (0..random.usize(..if alphabet == 1 { 40 } else { 6 }))
+                    .map(|_| random.u8(..=alphabet))
+                    .collect::<Vec<u8>>()
+            };
             let keys: std::collections::BTreeSet<Vec<u8>> = (0..300).map(|_| word()).collect();
             let trie = PrefixTrie::new(keys.iter().map(|key| (key, key.clone())).collect());
             for text in keys.iter().map(|key| [&key[..], &word()].concat()) {

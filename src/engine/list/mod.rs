@@ -5,8 +5,8 @@ mod outline;
 
 use std::mem::swap;
 
-use super::index::Index;
-use super::{Conditions, Evaluator, Fault, Loader, Pattern, Scope, Span, Step, Template, Tracer, Variable};
+use super::sieve::Sieve;
+use super::{Conditions, Evaluator, Fault, Loader, Pattern, Scope, Span, Step, Tracer, Variable};
 
 /// A rule's pattern, and what it is tried on.
 #[derive(Debug)]
@@ -52,12 +52,12 @@ pub struct Rule<V: Variable, A> {
 pub struct RuleList<V: Variable, A> {
     rules: Vec<Rule<V, A>>,
     /// `None` for the plain evaluator.
-    index: Option<keys::Indexed<V>>,
+    sieve: Option<Sieve<V>>,
 }
 
 impl<V: Variable, A> Default for RuleList<V, A> {
     fn default() -> Self {
-        Self { rules: Vec::new(), index: None }
+        Self { rules: Vec::new(), sieve: None }
     }
 }
 
@@ -65,9 +65,13 @@ impl<V: Variable, A> RuleList<V, A> {
     pub fn new(mut rules: Vec<Rule<V, A>>, loader: &mut Loader) -> Self {
         rules.shrink_to_fit();
         loader.report.rules.extend(rules.iter().map(|rule| rule.span));
-        let index = (!loader.options.without_index && !rules.is_empty()).then(|| keys::index(&rules, loader));
-        loader.outline(|all| all.add(outline::outlines(&rules), index.as_deref().map(|(index, _)| index)));
-        Self { rules, index }
+        rules.iter_mut().for_each(|rule| rule.conditions.index_runs(loader));
+        let sieve = (!loader.options.without_index && !rules.is_empty()).then(|| keys::sieve(&rules, loader));
+        if let Some(sieve) = &sieve {
+            loader.note_linear(rules[0].span, sieve.input_count(), "different inputs");
+        }
+        loader.outline(|all| all.add(outline::outlines(&rules), sieve.as_ref().map(Sieve::index)));
+        Self { rules, sieve }
     }
 
     pub fn rules(&self) -> &[Rule<V, A>] {
@@ -111,31 +115,31 @@ impl<'a, V: Variable, A> Walk<'a, V, A> {
         let rules = &self.list.rules;
         self.follow_flow(evaluator)?;
         self.reached = self.place;
-        let index = self.list.index.as_deref().filter(|_| !evaluator.wants_every_rule());
-        let mut probed = false;
-        while self.place < rules.len() {
-            // A skipped rule would have failed and taken its chain with it, so only heads of chains are indexed.
-            if let Some((index, subjects)) = index.filter(|_| !continues_chain(rules, self.place)) {
-                if !std::mem::replace(&mut probed, true) {
-                    probe(index, subjects, self.place as u32, scope, evaluator)?;
-                }
-                let Some(candidate) = index.next(self.place as u32, &mut evaluator.scratch.candidates) else { break };
-                self.place = candidate as usize;
-            }
-            let rule = &rules[self.place];
-            self.place += 1;
-            if applies(rule, scope, evaluator).map_err(|fault| fault.at(rule.span))? {
-                evaluator.applied(rule.span);
-                evaluator.record(|| Step::Applied { span: rule.span });
-                self.pending = rule.flow.then;
-                return Ok(Some(rule));
-            }
-            while self.place < rules.len() && continues_chain(rules, self.place) {
-                self.place += 1;
-            }
+        if self.place >= rules.len() {
+            self.place = rules.len();
+            return Ok(None);
         }
-        self.place = rules.len();
-        Ok(None)
+        evaluator.sift(self.list.sieve.as_ref(), self.place, scope, |evaluator, scope, offers| {
+            while self.place < rules.len() {
+                // A skipped rule would have failed and taken its chain with it, so only heads of chains are filed.
+                if !continues_chain(rules, self.place) {
+                    self.place = offers.next(self.place);
+                }
+                let Some(rule) = rules.get(self.place) else { break };
+                self.place += 1;
+                if applies(rule, scope, evaluator).map_err(|fault| fault.at(rule.span))? {
+                    evaluator.applied(rule.span);
+                    evaluator.record(|| Step::Applied { span: rule.span });
+                    self.pending = rule.flow.then;
+                    return Ok(Some(rule));
+                }
+                while self.place < rules.len() && continues_chain(rules, self.place) {
+                    self.place += 1;
+                }
+            }
+            self.place = rules.len();
+            Ok(None)
+        })
     }
 
     /// Replaces the flow of the rule last returned, where its action decides that.
@@ -163,24 +167,6 @@ impl<'a, V: Variable, A> Walk<'a, V, A> {
         }
         Ok(())
     }
-}
-
-#[inline]
-fn probe<S: Scope, T: Tracer>(
-    index: &Index,
-    subjects: &[Template<S::Var>],
-    first: u32,
-    scope: &mut S,
-    evaluator: &mut Evaluator<T>,
-) -> Result<(), Fault> {
-    index.begin(first, &mut evaluator.scratch.candidates);
-    evaluator.with_captures(|evaluator, spare| {
-        for (place, subject) in subjects.iter().enumerate() {
-            evaluator.expand(subject, scope, spare.subject.clear())?;
-            index.probe(place, spare.subject.bytes(), first, &mut evaluator.scratch.candidates);
-        }
-        Ok(())
-    })
 }
 
 fn applies<S: Scope, A, T: Tracer>(

@@ -1,8 +1,8 @@
 //! The outlines of a list's rules.
 
 use super::{Rule, Then, continues_chain};
+use crate::engine::Variable;
 use crate::engine::outline::{Criterion, Outline};
-use crate::engine::{Test, Variable};
 
 pub fn outlines<V: Variable, A>(rules: &[Rule<V, A>]) -> impl Iterator<Item = Outline> {
     let mut skipped_until = 0;
@@ -19,10 +19,9 @@ pub fn outlines<V: Variable, A>(rules: &[Rule<V, A>]) -> impl Iterator<Item = Ou
         let conditions =
             members.map(|(place, member)| Criterion { is_alternative: place > 0, ..Criterion::of_condition(member) });
         let meaning = rule.conditions.list.iter().map(|it| {
-            let options = if let Test::Matches(pattern) = &it.test { Some(pattern.options()) } else { None };
             // The same reference to a group means something else under another pattern.
             let groups = rule.matcher.as_ref().filter(|_| !it.input.is_pure()).map(|matcher| &matcher.pattern);
-            (&it.input, &it.test, options, groups, it.negated, it.or_next)
+            (&it.input, &it.test, groups, it.negated, it.or_next)
         });
         let is_final = matches!(rule.flow.then, Then::Stop | Then::Restart { .. });
         Outline { span: rule.span, matcher, is_final, may_be_passed, ..Outline::default() }

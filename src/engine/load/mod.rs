@@ -21,7 +21,7 @@ pub use self::diagnostic::{Diagnostic, Severity};
 pub use self::printable::{is_unprintable, printable};
 pub use self::scopes::{Fallback, OpenScope};
 pub use self::source::{Source, Sources, Span};
-use super::outline::Outlines;
+use super::outline::{LinearRun, MAX_ALWAYS_TRIED, Outlines};
 use super::pattern::PatternError;
 use super::{Deployment, Gap, Pattern, PatternOptions};
 
@@ -164,6 +164,13 @@ impl<'a> Loader<'a> {
         message: impl Into<String>,
     ) -> &mut Diagnostic {
         self.push(Severity::Warning, Some(name), span.into(), message.into())
+    }
+
+    /// Tells the linter that, from `span` on, so many tests are tried in turn.
+    pub fn note_linear(&mut self, span: Span, count: usize, what: &'static str) {
+        if count > MAX_ALWAYS_TRIED {
+            self.outline(|all| all.linear_runs.push(LinearRun { span, count, what }));
+        }
     }
 
     /// Calls `add` if the linter is to run.

@@ -8,6 +8,7 @@ use regex_automata::{Input, meta};
 use regex_syntax::hir::{self, Class, ClassBytes, ClassBytesRange, Hir, Look};
 
 use super::compact::Compact;
+use super::screen::WIDE;
 use super::tree::{Node, Tree};
 use super::{Syntax, class};
 
@@ -16,6 +17,9 @@ const SURELY_FITS: u64 = 20_000;
 
 /// How many patterns a worker runs on the meta engine before it prefers their compact form.
 const HOT_PATTERNS: usize = 128;
+
+/// How deep the alternatives of a wide choice are factored.
+const MAX_FACTORING: usize = 16;
 
 /// How characters meet the subject. A UTF-8 pattern on an ASCII subject can use `Bytes`,
 /// whose automata are a fraction of the size.
@@ -112,6 +116,9 @@ fn lower(node: &Node, alphabet: Alphabet) -> Hir {
         (Node::Assert(Look::WordUnicodeNegate), Alphabet::Bytes) => Hir::look(Look::WordAsciiNegate),
         (Node::Assert(look), _) => Hir::look(*look),
         (Node::Sequence(_), _) => Hir::concat(children()),
+        (Node::Choice(branches), _) if branches.len() >= WIDE => {
+            lower_factored(branches.iter().map(steps_of).collect(), alphabet, MAX_FACTORING)
+        }
         (Node::Choice(_), _) => Hir::alternation(children()),
         (&Node::Repeat { ref node, min, max, greedy }, _) => {
             Hir::repetition(hir::Repetition { min, max, greedy, sub: Box::new(lower(node, alphabet)) })
@@ -121,4 +128,35 @@ fn lower(node: &Node, alphabet: Alphabet) -> Hir {
         }
         (Node::Atomic(_) | Node::Around { .. } | Node::Reference { .. }, _) => unreachable!("`can_run` excludes these"),
     }
+}
+
+fn steps_of(node: &Node) -> &[Node] {
+    if let Node::Sequence(steps) = node { steps } else { std::slice::from_ref(node) }
+}
+
+/// Writes `ab|cd|ae` as `a(?:b|e)|cd`. Otherwise every state of the lazy DFA holds every alternative, and a few dozen
+/// subjects fill its cache.
+fn lower_factored(mut branches: Vec<&[Node]>, alphabet: Alphabet, depth: usize) -> Hir {
+    let first_letter = |steps: &[Node]| match *steps.first()? {
+        Node::Char(char) => Some(char.to_ascii_lowercase()),
+        Node::Letter(lower) => Some(lower.into()),
+        _ => None,
+    };
+    // Alternatives that start with different letters cannot both match, so their order is free.
+    for neighbours in branches.chunk_by_mut(|a, b| first_letter(a).and(first_letter(b)).is_some()) {
+        neighbours.sort_by_key(|steps| first_letter(steps));
+    }
+    let start_alike = |a: &&[Node], b: &&[Node]| {
+        let can_match_one_way =
+            matches!(a.first(), Some(Node::Char(_) | Node::Letter(_) | Node::Set(_) | Node::Assert(_)));
+        depth > 0 && can_match_one_way && a.first() == b.first()
+    };
+    let each = branches.chunk_by(start_alike).map(|alike| match alike {
+        [only] => Hir::concat(only.iter().map(|step| lower(step, alphabet)).collect()),
+        _ => {
+            let rests = lower_factored(alike.iter().map(|steps| &steps[1..]).collect(), alphabet, depth - 1);
+            Hir::concat(vec![lower(&alike[0][0], alphabet), rests])
+        }
+    });
+    Hir::alternation(each.collect())
 }

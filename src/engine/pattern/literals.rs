@@ -76,7 +76,7 @@ impl Finder {
     }
 }
 
-fn best_requirement(branch: &Node) -> Option<Requirement> {
+pub fn best_requirement(branch: &Node) -> Option<Requirement> {
     let shortest = |any_of: &Requirement| any_of.iter().map(|one| one.bytes.len() + usize::from(one.at_start)).min();
     requirements(branch).into_iter().max_by_key(shortest)
 }

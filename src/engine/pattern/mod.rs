@@ -11,6 +11,7 @@ mod compact;
 mod literals;
 mod parse;
 mod sample;
+mod screen;
 #[cfg(test)]
 mod tests;
 mod tree;
@@ -27,7 +28,9 @@ use regex_automata::util::primitives::NonMaxUsize;
 use self::automaton::{Alphabet, Automata, AutomatonCaches};
 use self::backtracker::Backtracker;
 pub use self::sample::Style;
-use super::index::Requirement;
+use self::screen::Screen;
+use self::tree::Node;
+use super::index::{Candidates, Requirement};
 
 /// The longest pattern, in bytes.
 const MAX_LENGTH: usize = 256 * 1024;
@@ -154,13 +157,16 @@ impl PatternCaches {
 struct EngineCaches {
     automata: AutomatonCaches,
     backtrackers: HashMap<(u64, bool), pcre2::bytes::CaptureLocations>,
+    screened: Candidates,
 }
 
 impl EngineCaches {
     fn forget(&mut self, pattern: &Pattern) {
-        for (alphabet, variant) in [(Alphabet::Bytes, false), (Alphabet::Unicode, true)] {
-            self.automata.remove(&(pattern.0.id, alphabet));
-            self.backtrackers.remove(&(pattern.0.id, variant));
+        for id in [pattern.0.id, pattern.0.narrowed_id()] {
+            for (alphabet, variant) in [(Alphabet::Bytes, false), (Alphabet::Unicode, true)] {
+                self.automata.remove(&(id, alphabet));
+                self.backtrackers.remove(&(id, variant));
+            }
         }
     }
 }
@@ -182,9 +188,17 @@ struct Compiled {
     options: PatternOptions,
     group_count: usize,
     engine: Engine,
+    /// For the subjects in which the screen finds nothing.
+    narrowed: Option<Box<(Screen, Engine)>>,
     source: Box<[u8]>,
     names: Vec<(String, usize)>,
     requirements: Vec<Requirement>,
+}
+
+impl Compiled {
+    fn narrowed_id(&self) -> u64 {
+        self.id + 1
+    }
 }
 
 enum Engine {
@@ -192,9 +206,28 @@ enum Engine {
     Backtracker(Box<Backtracker>),
 }
 
+impl Engine {
+    /// The engine for the same pattern without the alternatives that a screen looks for.
+    fn narrowed(&self, root: &Node, syntax: Syntax) -> Option<Box<(Screen, Self)>> {
+        if !screen::has_wide_choice(root) {
+            return None;
+        }
+        let mut rest = root.clone();
+        let literals = screen::narrow(&mut rest);
+        let engine = match self {
+            _ if literals.is_empty() => return None,
+            Self::Automata(_) => Self::Automata(Automata::default()),
+            // PCRE2 numbers groups as it meets them.
+            Self::Backtracker(_) if rest.capture_count() != root.capture_count() => return None,
+            Self::Backtracker(_) => Self::Backtracker(Box::new(Backtracker::from_tree(&rest, syntax).ok()?)),
+        };
+        Some(Box::new((Screen::new(literals), engine)))
+    }
+}
+
 impl fmt::Debug for Pattern {
     fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
-        write!(formatter, "Pattern({})", self.source().escape_ascii())
+        write!(formatter, "Pattern({}, {:?})", self.source().escape_ascii(), self.options())
     }
 }
 
@@ -204,6 +237,7 @@ impl Pattern {
         if source.len() > MAX_LENGTH {
             return Err(PatternError("the pattern is longer than 256 KiB".into()));
         }
+        let mut narrowed = None;
         let (engine, group_count, names, requirements) = match parse::parse(source, options) {
             Ok(tree) => {
                 let engine = if automaton::can_run(&tree, options.syntax) {
@@ -213,6 +247,7 @@ impl Pattern {
                 } else {
                     Engine::Backtracker(Box::new(Backtracker::from_tree(&tree.root, options.syntax)?))
                 };
+                narrowed = engine.narrowed(&tree.root, options.syntax);
                 (engine, tree.group_count, tree.names, literals::requirements(&tree.root))
             }
             // PCRE2 knows more of its own syntax than our parser does, and has the last word on errors.
@@ -223,8 +258,17 @@ impl Pattern {
             }
             Err(error) => return Err(error),
         };
-        let id = NEXT_ID.fetch_add(1, Ordering::Relaxed);
-        Ok(Self(Arc::new(Compiled { id, options, group_count, engine, source: source.into(), names, requirements })))
+        let id = NEXT_ID.fetch_add(2, Ordering::Relaxed);
+        Ok(Self(Arc::new(Compiled {
+            id,
+            options,
+            group_count,
+            engine,
+            narrowed,
+            source: source.into(),
+            names,
+            requirements,
+        })))
     }
 
     pub fn source(&self) -> &[u8] {
@@ -317,14 +361,28 @@ impl Pattern {
         if caches.automata.len() + caches.backtrackers.len() >= MAX_CACHES {
             *caches = EngineCaches::default();
         }
-        match &compiled.engine {
-            Engine::Backtracker(backtracker) => {
-                backtracker.search(compiled.id, subject, start, slots, &mut caches.backtrackers)
-            }
+        let mut engine = &compiled.engine;
+        let mut id = compiled.id;
+        // A document is searched again after each match, and must not be screened whole each time.
+        if let Some((screen, narrowed)) = compiled.narrowed.as_deref()
+            && start == 0
+            && !screen.finds_any(subject, &mut caches.screened)
+        {
+            engine = narrowed;
+            id = compiled.narrowed_id();
+        }
+        match engine {
+            Engine::Backtracker(backtracker) => backtracker.search(id, subject, start, slots, &mut caches.backtrackers),
             Engine::Automata(automata) => {
-                let tree = || parse::parse(&compiled.source, compiled.options).ok().map(|tree| tree.root);
+                let tree = || {
+                    let mut root = parse::parse(&compiled.source, compiled.options).ok()?.root;
+                    if id != compiled.id {
+                        screen::narrow(&mut root);
+                    }
+                    Some(root)
+                };
                 let input = Input::new(subject).range(start..).earliest(slots.is_empty());
-                automata.search((compiled.id, alphabet), tree, &input, slots, &mut caches.automata).ok_or(StepLimit)
+                automata.search((id, alphabet), tree, &input, slots, &mut caches.automata).ok_or(StepLimit)
             }
         }
     }

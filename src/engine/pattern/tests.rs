@@ -120,12 +120,30 @@ fn random_pattern(random: &mut fastrand::Rng, depth: u32) -> String {
     pattern
 }
 
+/// A choice that is wide enough to be screened and factored, inside some pattern.
+fn random_wide_pattern(random: &mut fastrand::Rng) -> String {
+    const STEPS: &[&str] = &["a", "b", "B", "/", "ab", "ba", "a/", "//", "x"];
+    let mut branch = |_| {
+        let word: String = (0..random.usize(2..5)).map(|_| STEPS[random.usize(..STEPS.len())]).collect();
+        match random.u8(..80) {
+            0 => random_pattern(random, 0),
+            1..4 => format!("{word}(.)"),
+            4..8 => format!("^{word}"),
+            8 => format!(".*{word}"),
+            _ => word,
+        }
+    };
+    let choice = Vec::from_iter((0..screen::WIDE).map(&mut branch)).join("|");
+    let [before, after] = [["", ""], ["(?i)(", ")(.?)"], ["^(?!.*(?:", "))(.)"], ["(b)?(?:", ")?/"]][random.usize(..4)];
+    format!("{before}{choice}{after}")
+}
+
 #[test]
 fn generated_patterns_agree_with_pcre2_and_meet_their_requirements() {
     // These caches soon hold so many patterns that the rest run in their compact form.
     let (mut random, mut matches, mut crowded) = (fastrand::Rng::with_seed(7), 0, PatternCaches::default());
-    for _ in 0..4000 {
-        let source = random_pattern(&mut random, 2);
+    for round in 0..4400 {
+        let source = if round < 4000 { random_pattern(&mut random, 2) } else { random_wide_pattern(&mut random) };
         let ours = Pattern::new(source.as_bytes(), PatternOptions::new(Pcre));
         let theirs = pcre2::bytes::Regex::new(&source);
         assert_eq!(ours.is_ok(), theirs.is_ok(), "{source}");

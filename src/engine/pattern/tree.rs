@@ -10,7 +10,7 @@ pub struct Tree {
 }
 
 /// Under `Syntax::Pcre`, characters stand for the bytes of the same number.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Node {
     Char(char),
     /// An ASCII letter in either case, given in lower case.
@@ -50,6 +50,21 @@ impl Node {
             }
             _ => &[],
         }
+    }
+
+    pub fn children_mut(&mut self) -> &mut [Node] {
+        match self {
+            Self::Sequence(nodes) | Self::Choice(nodes) => nodes,
+            Self::Repeat { node, .. } | Self::Capture { node, .. } | Self::Atomic(node) | Self::Around { node, .. } => {
+                std::slice::from_mut(node)
+            }
+            _ => &mut [],
+        }
+    }
+
+    pub fn capture_count(&self) -> usize {
+        usize::from(matches!(self, Self::Capture { .. }))
+            + self.children().iter().map(Self::capture_count).sum::<usize>()
     }
 
     /// Whether this node or one below it passes the test.

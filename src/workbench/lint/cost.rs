@@ -6,11 +6,9 @@ use super::Placed;
 use super::findings::Findings;
 use super::probe::Prober;
 use crate::engine::Pattern;
-use crate::engine::outline::{Criterion, ListOutline, Outline};
+use crate::engine::outline::{Criterion, LinearRun, ListOutline, MAX_ALWAYS_TRIED, Outline};
 use crate::engine::pattern::{StepLimit, Style};
 
-/// Up to this many rules that are always tried cost less than the rest of an exchange.
-const MAX_ALWAYS_TRIED: usize = 50;
 const LINEAR: &str = "without look-around, back-references and atomic groups, a pattern runs in linear time";
 const FILED: &str = "give the pattern, or a condition that is not negated, some literal text; or use a map";
 
@@ -35,6 +33,14 @@ pub fn check(lists: &[ListOutline], pedantic: bool, prober: &mut Prober, finding
                 findings.add("needs-backtracking", criterion.span, "this pattern needs backtracking", LINEAR, || None);
             }
         }
+    }
+}
+
+pub fn check_runs(runs: &[LinearRun], findings: &mut Findings) {
+    const HELP: &str = "test a few inputs for literal text, or use a map";
+    for LinearRun { span, count, what } in runs {
+        let message = format!("{count} {what} here are tried one by one, since the index cannot skip them");
+        findings.add("unindexed-run", *span, message, HELP, || None);
     }
 }
 

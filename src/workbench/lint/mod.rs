@@ -81,6 +81,7 @@ fn lint_site(report: &Report, options: &LintOptions, prober: &mut Prober, findin
     lists.iter().for_each(|list| unmatchable::check(list, prober, findings));
     lists.iter().for_each(|list| shadows::check(list, prober, findings));
     cost::check(lists, options.pedantic, prober, findings);
+    cost::check_runs(&report.outlines.linear_runs, findings);
     if prober.is_out_of_time() {
         let seconds = PATIENCE.as_secs();
         findings.note(format!("the linter stopped trying requests after {seconds} s, with {untried} rules untried"));

@@ -6,15 +6,24 @@ use super::{FileTest, Var};
 use crate::dialect::apache::matching::Networks;
 use crate::dialect::apache::record::Record;
 use crate::dialect::common::glob::Glob;
+use crate::engine::sieve::Sieve;
 use crate::engine::{Evaluator, Fault, Order, Origin, Pattern, Relation, Template, Text, Tracer};
 
 #[derive(Debug)]
 pub enum Expr {
     Constant(bool),
     Not(Box<Expr>),
-    All(Vec<Expr>),
-    Any(Vec<Expr>),
+    Joined(Operands),
     Test(Template<Var>, Box<Predicate>),
+}
+
+/// Expressions joined by `||` or by `&&`.
+#[derive(Debug)]
+pub struct Operands {
+    pub(super) list: Vec<Expr>,
+    /// The value of an operand that settles the whole.
+    pub(super) decisive: bool,
+    pub(super) sieve: Option<Sieve<Var>>,
 }
 
 #[derive(Debug)]
@@ -22,6 +31,8 @@ pub enum Predicate {
     Compare(Relation, Order, Template<Var>),
     Glob(Glob, Template<Var>),
     In(Vec<Template<Var>>),
+    /// `In`, for members that are all written out. They are sorted.
+    Among(Vec<Vec<u8>>),
     /// If it has groups, they become `$0` to `$9`.
     Matches(Pattern),
     InNetwork(Networks),
@@ -55,14 +66,11 @@ impl Expr {
         match self {
             Self::Constant(value) => Ok(*value),
             Self::Not(inner) => Ok(!inner.evaluate(record, evaluator)?),
-            Self::All(members) | Self::Any(members) => {
-                let decisive = matches!(self, Self::Any(_));
-                for member in members {
-                    if member.evaluate(record, evaluator)? == decisive {
-                        return Ok(decisive);
-                    }
-                }
-                Ok(!decisive)
+            Self::Joined(Operands { list, decisive, sieve }) => {
+                let is_settled = evaluator.any_in_run(list, sieve.as_ref(), record, |evaluator, record, operand| {
+                    Ok(operand.evaluate(record, evaluator)? == *decisive)
+                })?;
+                Ok(is_settled == *decisive)
             }
             Self::Test(value, predicate) => record.with_expanded(value, evaluator, |record, value, evaluator| {
                 predicate.is_met_by(value, record, evaluator)
@@ -95,6 +103,7 @@ impl Predicate {
                 }
                 false
             }
+            Self::Among(members) => members.binary_search_by(|member| member[..].cmp(text)).is_ok(),
             Self::Matches(pattern) if pattern.group_count() == 1 => evaluator.is_match(pattern, text)?,
             Self::Matches(pattern) => evaluator.with_captures(|evaluator, trial| {
                 trial.subject.push_range(value, 0..value.len(), Origin::WRITTEN);

@@ -9,6 +9,7 @@ mod parse;
 mod scope;
 mod value;
 mod variables;
+mod ways;
 
 pub use self::expr::{Expr, by_integer, integer};
 pub use self::functions::Function;

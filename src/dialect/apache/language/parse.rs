@@ -1,6 +1,6 @@
 //! Reads an expression's logic and tests.
 
-use super::expr::Predicate;
+use super::expr::{Operands, Predicate};
 use super::{Expr, FileTest, Var, Varies, by_integer};
 use crate::dialect::apache::matching::Networks;
 use crate::dialect::apache::reading::Reading;
@@ -81,20 +81,18 @@ impl<'p> Parser<'p, '_, '_> {
     }
 
     fn any(&mut self) -> Parsed<Expr> {
-        self.joined(["||", "or"], Expr::Any, |parser| parser.joined(["&&", "and"], Expr::All, Self::factor))
+        self.joined(["||", "or"], true, |parser| parser.joined(["&&", "and"], false, Self::factor))
     }
 
-    fn joined(
-        &mut self,
-        by: [&str; 2],
-        join: fn(Vec<Expr>) -> Expr,
-        member: fn(&mut Self) -> Parsed<Expr>,
-    ) -> Parsed<Expr> {
+    fn joined(&mut self, by: [&str; 2], decisive: bool, member: fn(&mut Self) -> Parsed<Expr>) -> Parsed<Expr> {
         let mut members = vec![member(self)?];
         while by.iter().any(|token| self.take(token)) {
             members.push(member(self)?);
         }
-        Ok(if members.len() == 1 { members.remove(0) } else { join(members) })
+        if members.len() == 1 {
+            return Ok(members.remove(0));
+        }
+        Ok(Expr::Joined(Operands::new(members, decisive, self.directive.span, self.reading.loader)))
     }
 
     fn factor(&mut self) -> Parsed<Expr> {
@@ -196,7 +194,14 @@ impl<'p> Parser<'p, '_, '_> {
         while self.take(",") {
             members.push(self.value()?);
         }
-        self.require("}").map(|()| Predicate::In(members))
+        self.require("}")?;
+        let written: Option<Vec<Vec<u8>>> = members.iter().map(|member| member.as_constant().map(Vec::from)).collect();
+        let Some(mut written) = written else {
+            self.reading.loader.note_linear(self.directive.span, members.len(), "members of a list");
+            return Ok(Predicate::In(members));
+        };
+        written.sort_unstable();
+        Ok(Predicate::Among(written))
     }
 
     fn regex(&mut self) -> Parsed<Predicate> {

@@ -123,6 +123,16 @@ impl Scope for Record<'_> {
         }
     }
 
+    #[inline]
+    fn peek(&mut self, variable: &Var, out: &mut Text) {
+        match variable {
+            Var::Fact(fact) => fact.write(self.request, self.headers(), out),
+            Var::Header(name, _) => _ = self.write_header(name, Varies::Never, out),
+            Var::Unsupported(_) => {}
+            _ => self.write(variable, out),
+        }
+    }
+
     fn map(&self, name: &MapName) -> Option<&Map> {
         match name {
             MapName::Function(function) => Some(function.as_map()),

@@ -4,6 +4,7 @@ use super::{Expr, Function};
 use crate::dialect::apache::reading::Reading;
 use crate::dialect::common::facts::{Fact, header_named_by};
 use crate::engine::outline::Facet;
+use crate::engine::sieve::{Subjects, Way};
 use crate::engine::{Gap, Pattern, Span, Variable};
 
 /// When reading a request header adds it to the response's `Vary`.
@@ -154,7 +155,7 @@ impl Variable for Var {
     type Test = OwnTest;
 
     fn is_pure(&self) -> bool {
-        !matches!(self, Self::Header(_, Varies::OnRead) | Self::Unsupported(_))
+        !matches!(self, Self::Header(_, Varies::OnRead) | Self::Unsupported(_)) && !self.is_address()
     }
 
     fn facet(&self) -> Facet {
@@ -171,6 +172,19 @@ impl Variable for Var {
     }
 
     fn test_is_pure(test: &OwnTest) -> bool {
-        matches!(test, OwnTest::File(_) | OwnTest::SomeHeader { .. })
+        match test {
+            OwnTest::File(_) | OwnTest::SomeHeader { .. } => true,
+            OwnTest::Expression { expr, .. } => expr.is_pure(),
+            OwnTest::Subrequest { .. } => false,
+        }
+    }
+
+    fn ways_of_test(test: &OwnTest, outcome: bool, subjects: &mut Subjects<Self>) -> Vec<Way> {
+        match test {
+            // It would be skipped where it is true, and its groups would be missed.
+            OwnTest::Expression { expr, keeps_groups: true } if !outcome && expr.captures() => Vec::new(),
+            OwnTest::Expression { expr, .. } => expr.ways_to_be(outcome, subjects),
+            _ => Vec::new(),
+        }
     }
 }

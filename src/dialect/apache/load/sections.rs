@@ -6,7 +6,6 @@ use super::Reader;
 use crate::dialect::apache::host::HostDraft;
 use crate::dialect::apache::language::{Expr, Varies, parse_expression};
 use crate::dialect::apache::matching::Matcher;
-use crate::dialect::apache::modules::walk::Branch;
 use crate::dialect::apache::reading::Reading;
 use crate::dialect::apache::section::Kind;
 use crate::dialect::apache::syntax::Directive;
@@ -51,7 +50,7 @@ impl Reader<'_, '_, '_> {
         let section = self.leave(entered);
         let is_else = name != "<If";
         let branches = self.modules.walk.branches_of(self.reading.section.id);
-        if is_else && branches.last().is_none_or(|before| before.condition.is_none()) {
+        if is_else && !branches.can_take_else() {
             return Err("no <If> or <ElseIf> comes before it".into());
         }
         let condition = if name == "<Else" {
@@ -65,7 +64,7 @@ impl Reader<'_, '_, '_> {
             Ok(condition) => (condition, Ok(())),
             Err(problem) => (Some(Expr::Constant(false)), Err(problem)),
         };
-        branches.push(Branch { condition, is_else, section });
+        branches.push(directive.span, condition, is_else, section);
         outcome
     }
 

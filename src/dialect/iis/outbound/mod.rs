@@ -166,6 +166,13 @@ impl Scope for ResponseScope<'_> {
         }
     }
 
+    fn peek(&mut self, variable: &Var, out: &mut Text) {
+        match variable {
+            Var::Named(named) if matches!(named.source, Source::Header(_)) => self.request.peek(variable, out),
+            _ => self.write(variable, out),
+        }
+    }
+
     fn map(&self, name: &MapName) -> Option<&Map> {
         self.request.map(name)
     }

@@ -61,7 +61,9 @@ impl Reader<'_, '_> {
                 reader.within(entry, |reader| {
                     reader.attributes(entry, &["name", "logicalGrouping", "patternSyntax"]);
                     let syntax = reader.pattern_syntax(entry);
-                    Arc::new(reader.condition_list(entry, context(syntax)))
+                    let mut conditions = reader.condition_list(entry, context(syntax));
+                    conditions.index_runs(reader.loader);
+                    Arc::new(conditions)
                 })
             });
         }
@@ -111,7 +113,8 @@ impl Reader<'_, '_> {
     }
 
     fn text_rule(&mut self, rule: Rule<Var, Option<Replacement>>, occurrences: u64) -> Option<Work> {
-        let Rule { span, matcher, conditions, flow, action } = rule;
+        let Rule { span, matcher, mut conditions, flow, action } = rule;
+        conditions.index_runs(self.loader);
         let Match { pattern, negated, .. } = matcher?;
         self.loader.report.rules.push(span);
         let piece = |part: &Part<Var>| match part {

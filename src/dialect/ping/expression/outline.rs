@@ -17,6 +17,15 @@ impl Expr {
         Outline::choice(span, matcher).guarded(conditions, span)
     }
 
+    /// How many tests its `and`, `or` and `not` join.
+    pub fn test_count(&self) -> usize {
+        match self {
+            Self::All(operands) | Self::Any(operands) => operands.iter().map(Self::test_count).sum(),
+            Self::Unary(_, operand) => operand.test_count(),
+            _ => 1,
+        }
+    }
+
     fn need(&self, span: Span, constants: &Arena) -> Option<Criterion> {
         let (operation, operands, pattern) = match self {
             Self::Binary(Binary::Compare(Relation::Equal), sides) => (Operation::Equals, &sides[..], &None),

@@ -347,6 +347,7 @@ impl Reader<'_, '_> {
             }
             triggers.push(self.trigger(trigger, number, trigger.get("on"), trigger.get("rewrite_to"), &rules));
         }
+        self.loader.note_linear(entry.span, triggers.len(), "triggers");
         let target = self.rewrite_target(entry.get("rewrite_to"));
         Some(Rewrite { pattern: self.matcher(entry.get("match_pattern"), entry.span)?, target, triggers })
     }

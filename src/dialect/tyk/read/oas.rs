@@ -270,6 +270,7 @@ impl Reader<'_, '_> {
             }
             triggers.push(self.trigger(trigger, number, trigger.get("condition"), trigger.get("rewriteTo"), &rules));
         }
+        self.loader.note_linear(block.span, triggers.len(), "triggers");
         let target = self.rewrite_target(block.get("rewriteTo"));
         Some(Rewrite { pattern: self.matcher(block.get("pattern"), block.span)?, target, triggers })
     }

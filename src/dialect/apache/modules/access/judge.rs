@@ -1,8 +1,10 @@
 //! Weighs the access lines of a request's sections.
 
 use super::{Access, Check, Legacy, Merging, Requirement, Settings};
+use crate::dialect::apache::language::Var;
 use crate::dialect::apache::record::Record;
 use crate::dialect::apache::section::{Chain, SectionId};
+use crate::engine::sieve::Sieve;
 use crate::engine::{Evaluator, Fault, Gap, Span, Step, Tracer};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -105,8 +107,8 @@ impl<'a> Judge<'a> {
         record: &mut Record,
         evaluator: &mut Evaluator<T>,
     ) -> Result<Verdict, Fault> {
-        let allow = self.join(&legacy.allow, Join::Any, record, evaluator)?;
-        let deny = self.join(&legacy.deny, Join::Any, record, evaluator)?;
+        let allow = self.join(&legacy.allow, None, Join::Any, record, evaluator)?;
+        let deny = self.join(&legacy.deny, None, Join::Any, record, evaluator)?;
         let not_denied = match deny {
             Verdict::Granted => Verdict::Denied,
             Verdict::Unknown(_) => deny,
@@ -137,7 +139,7 @@ impl<'a> Judge<'a> {
         let Some((place, settings)) = last else { return Ok(None) };
         let mut own = None;
         if settings.requirements.iter().any(|line| line.covers(record.method())) {
-            let verdict = self.join(&settings.requirements, Join::Any, record, evaluator)?;
+            let verdict = self.join(&settings.requirements, settings.sieve.as_ref(), Join::Any, record, evaluator)?;
             own = Some(if verdict == Verdict::Neutral { Verdict::Denied } else { verdict });
         }
         let join = match settings.merging {
@@ -155,22 +157,21 @@ impl<'a> Judge<'a> {
     fn join<T: Tracer>(
         &mut self,
         members: &[Requirement],
+        sieve: Option<&Sieve<Var>>,
         join: Join,
         record: &mut Record,
         evaluator: &mut Evaluator<T>,
     ) -> Result<Verdict, Fault> {
         let mut joined = Verdict::Neutral;
-        for member in members {
+        evaluator.any_in_run(members, sieve, record, |evaluator, record, member| {
             let verdict = match join {
                 _ if member.covers(record.method()) => self.line_verdict(member, record, evaluator)?,
                 Join::All => Verdict::Granted,
                 Join::Any => Verdict::Neutral,
             };
             joined = joined.joined(verdict, join);
-            if joined.settles(join) {
-                break;
-            }
-        }
+            Ok(joined.settles(join))
+        })?;
         Ok(joined)
     }
 
@@ -182,8 +183,8 @@ impl<'a> Judge<'a> {
     ) -> Result<Verdict, Fault> {
         self.line = line.span;
         let verdict = match &line.check {
-            Check::All(members) => self.join(members, Join::All, record, evaluator)?,
-            Check::Any(members) => self.join(members, Join::Any, record, evaluator)?,
+            Check::All(members) => self.join(members, line.sieve.as_ref(), Join::All, record, evaluator)?,
+            Check::Any(members) => self.join(members, line.sieve.as_ref(), Join::Any, record, evaluator)?,
             check => {
                 let verdict = self.test(check, record, evaluator)?;
                 if !self.is_from_rerail {

@@ -5,16 +5,18 @@
 
 mod judge;
 mod login;
+mod long_lists;
 mod read;
 
 use std::path::PathBuf;
 use std::sync::Arc;
 
 use self::judge::{Judge, Verdict};
-use crate::dialect::apache::language::Expr;
+use crate::dialect::apache::language::{Expr, Var};
 use crate::dialect::apache::matching::Networks;
 use crate::dialect::apache::record::{Record, Stop};
 use crate::dialect::apache::section::{Chain, PerSection};
+use crate::engine::sieve::Sieve;
 use crate::engine::{Evaluator, Gap, Span, Step, Tracer};
 
 #[derive(Default)]
@@ -31,6 +33,7 @@ pub struct Access {
 struct Settings {
     /// The members of the `<RequireAny>` that every section stands for.
     requirements: Vec<Requirement>,
+    sieve: Option<Sieve<Var>>,
     merging: Option<Merging>,
     legacy: Option<Legacy>,
     allowed_methods: Option<(Methods, Span)>,
@@ -82,6 +85,8 @@ struct Requirement {
     methods: Methods,
     negated: bool,
     check: Check,
+    /// For the members of a group.
+    sieve: Option<Sieve<Var>>,
 }
 
 enum Check {

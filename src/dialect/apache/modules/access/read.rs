@@ -4,6 +4,7 @@ use std::fs::File;
 use std::mem::{replace, take};
 use std::path::PathBuf;
 
+use super::long_lists::{join_networks, sieve};
 use super::{Access, Check, Login, Merging, Methods, Requirement, Settings};
 use crate::dialect::apache::language::{Varies, parse_expression};
 use crate::dialect::apache::matching::Networks;
@@ -115,9 +116,14 @@ impl Module for Access {
     fn end_section(&mut self, reading: &mut Reading) {
         let Some(settings) = self.sections.get_mut(reading.section.id) else { return };
         join_networks(&mut settings.requirements, false);
+        settings.sieve = sieve(&mut settings.requirements, true, reading.loader);
         if let Some(legacy) = &mut settings.legacy {
-            join_networks(&mut legacy.allow, false);
-            join_networks(&mut legacy.deny, false);
+            for lines in [&mut legacy.allow, &mut legacy.deny] {
+                join_networks(lines, false);
+                if let Some(first) = lines.first() {
+                    reading.loader.note_linear(first.span, lines.len(), "access lines");
+                }
+            }
         }
     }
 
@@ -157,7 +163,7 @@ impl Access {
                 .help("put it in a <RequireAll>, beside `Require all granted` or another line that admits"));
         }
         let methods = self.nesting.methods.clone();
-        self.sections.entry(section).requirements.push(Requirement { span, methods, negated, check });
+        self.sections.entry(section).requirements.push(Requirement { span, methods, negated, check, sieve: None });
         Ok(())
     }
 }
@@ -359,29 +365,7 @@ fn allow_or_deny(
         if matches!(check, Check::Client(_) | Check::Local) {
             reading.tests_client_address(span);
         }
-        lines.push(Requirement { span, methods: limit.clone(), negated: false, check });
+        lines.push(Requirement { span, methods: limit.clone(), negated: false, check, sieve: None });
     }
     Ok(lines)
-}
-
-/// Makes one set of each run of address lines of which any one decides: plain lines in a choice,
-/// and negated lines in a `<RequireAll>`.
-fn join_networks(lines: &mut Vec<Requirement>, negated: bool) {
-    lines.dedup_by(|later, earlier| match (&mut later.check, &mut earlier.check) {
-        (Check::Client(more), Check::Client(networks))
-            if [later.negated, earlier.negated] == [negated; 2] && later.methods == earlier.methods =>
-        {
-            networks.append(more);
-            true
-        }
-        _ => false,
-    });
-    for line in lines {
-        match &mut line.check {
-            Check::Client(networks) => networks.finish(),
-            Check::All(members) => join_networks(members, true),
-            Check::Any(members) => join_networks(members, false),
-            _ => {}
-        }
-    }
 }

@@ -72,6 +72,15 @@ impl Module for HeaderEdits {
         Ok(())
     }
 
+    fn end_section(&mut self, reading: &mut Reading) {
+        let tables = [&self.request, &self.always, &self.on_success];
+        let edits = tables.into_iter().filter_map(|table| table.get(reading.section.id)).flatten();
+        let mut guarded = edits.filter(|edit| edit.guard.is_some());
+        if let Some(first) = guarded.next() {
+            reading.loader.note_linear(first.span, 1 + guarded.count(), "header lines with conditions");
+        }
+    }
+
     fn decides_in(&self, section: SectionId) -> bool {
         [&self.early_request, &self.request, &self.always, &self.on_success].iter().any(|edits| edits.has(section))
     }

@@ -53,6 +53,19 @@ impl Scope for RuleScope<'_, '_> {
         }
     }
 
+    #[inline]
+    fn peek(&mut self, variable: &Var, out: &mut Text) {
+        match variable {
+            Var::Subject => self.write(variable, out),
+            _ => self.record.peek(variable, out),
+        }
+    }
+
+    fn peek_map(&self, name: &MapName) -> Option<&Map> {
+        let MapName::Declared(name) = name else { return self.record.map(name) };
+        Some(&self.module.map(name, self.chain)?.map)
+    }
+
     fn map(&self, name: &MapName) -> Option<&Map> {
         let MapName::Declared(name) = name else { return self.record.map(name) };
         let declared = self.module.map(name, self.chain)?;

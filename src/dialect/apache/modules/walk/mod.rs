@@ -1,11 +1,12 @@
 //! The core's walks, which list the sections and `.htaccess` files that govern a request in the order of their merging.
 
+mod branches;
 mod folders;
 mod overrides;
 
+use self::branches::Branches;
 pub use self::folders::{AccessFile, AccessFiles};
 pub use self::overrides::Overrides;
-use crate::dialect::apache::language::Expr;
 use crate::dialect::apache::matching::{Entry, Matcher, Selector};
 use crate::dialect::apache::reading::{Module, Reading};
 use crate::dialect::apache::record::{Record, Resource, Route};
@@ -14,7 +15,7 @@ use crate::dialect::apache::syntax::Directive;
 use crate::dialect::apache::syntax::catalog::{Allowed, Directives};
 use crate::dialect::apache::syntax::problem::Parsed;
 use crate::engine::index::Candidates;
-use crate::engine::{Bindings, Deployment, Evaluator, Fault, Origin, Step, Tracer};
+use crate::engine::{Bindings, Deployment, Evaluator, Fault, Origin, Tracer};
 use crate::http::assign;
 use crate::http::url::{DotRules, resolve_dots};
 
@@ -28,16 +29,9 @@ pub struct Walk {
     files: PerSection<Selector<SectionId>>,
     locations: PerSection<Selector<SectionId>>,
     proxies: PerSection<Selector<SectionId>>,
-    branches: PerSection<Vec<Branch>>,
+    branches: PerSection<Branches>,
     overrides: PerSection<Overrides>,
     pub access_files: AccessFiles,
-}
-
-/// One `<If>`, `<ElseIf>` or `<Else>`.
-pub struct Branch {
-    pub condition: Option<Expr>,
-    pub is_else: bool,
-    pub section: SectionId,
 }
 
 /// The `<Location>` sections for a pass's URL. They are merged twice: before the URL is translated, and after.
@@ -58,6 +52,9 @@ impl Module for Walk {
     }
 
     fn end_section(&mut self, reading: &mut Reading) {
+        if let Some(branches) = self.branches.get_mut(reading.section.id) {
+            branches.index(reading.loader);
+        }
         let Some(mut inner) = self.unindexed.remove(reading.section.id) else { return };
         let tables = [
             (Kind::Directory, &mut self.directories),
@@ -86,7 +83,7 @@ impl Walk {
         self.unindexed.entry(parent).push((kind, (matcher, section)));
     }
 
-    pub fn branches_of(&mut self, parent: SectionId) -> &mut Vec<Branch> {
+    pub fn branches_of(&mut self, parent: SectionId) -> &mut Branches {
         self.branches.entry(parent)
     }
 
@@ -140,7 +137,7 @@ impl Walk {
         let mut place = 0;
         while let Some(&id) = chain.get(place) {
             if let Some(branches) = self.branches.get(id) {
-                merge_branches(branches, chain, record, evaluator)?;
+                branches.merge(chain, record, evaluator)?;
             }
             place += 1;
         }
@@ -166,31 +163,6 @@ impl Walk {
         }
         Ok(())
     }
-}
-
-fn merge_branches<T: Tracer>(
-    branches: &[Branch],
-    chain: &mut Vec<SectionId>,
-    record: &mut Record,
-    evaluator: &mut Evaluator<T>,
-) -> Result<(), Fault> {
-    let mut is_taken = false;
-    let mut has_read_address = false;
-    for branch in branches {
-        if branch.is_else && is_taken {
-            continue;
-        }
-        let reads_before = record.shared.address_reads;
-        is_taken = branch.condition.as_ref().map_or(Ok(true), |condition| condition.holds(record, evaluator))?;
-        has_read_address = (has_read_address && branch.is_else) || record.shared.address_reads > reads_before;
-        if is_taken {
-            record.shared.depends_on_address |= has_read_address;
-            chain.push(branch.section);
-        } else {
-            evaluator.record(|| Step::note(record.sections[branch.section].span, "this condition is false"));
-        }
-    }
-    Ok(())
 }
 
 /// Adds the sections that match `subject`. A regex's named groups become `MATCH_` variables.
