@@ -59,7 +59,8 @@ pub fn read(path: &Path, loader: &mut Loader) -> Option<Settings> {
 
 /// serde words an unknown name as "unknown field `a`, expected one of `b`, `c`".
 fn report(error: &toml::de::Error, source: &Source, loader: &mut Loader) {
-    let (message, span) = (error.message(), error.span().map(|range| source.span(range)));
+    let message = error.message();
+    let span = error.span().map(|range| source.span(range));
     let Some((unknown, expected)) = message.strip_prefix("unknown ").and_then(|rest| rest.split_once(", expected "))
     else {
         loader.error(span, message);

@@ -64,7 +64,8 @@ impl<const IGNORE_CASE: bool> Bindings<IGNORE_CASE> {
             return Err(Fault::new(500, "the rules set over 1 MiB of variables"));
         }
         self.remove(name);
-        let (start, middle) = (self.text.len(), self.text.len() + name.len());
+        let start = self.text.len();
+        let middle = start + name.len();
         self.text.push(name, Origin::INSERTED);
         pieces.for_each(|(bytes, origin)| self.text.push(bytes, origin.without(Origin::CAPTURE) | Origin::INSERTED));
         self.entries.push(Binding { name: start..middle, value: middle..self.text.len() });

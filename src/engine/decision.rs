@@ -206,7 +206,8 @@ impl Decision {
         let parsed = AbsoluteUrl::parse(url.bytes()).ok_or(NOT_HTTP)?;
         let origin = url.origin_of(0..parsed.authority_range().end);
         let is_valid = Authority::parse(parsed.authority).is_some_and(|authority| !authority.host.is_empty());
-        let (Some(tls), true) = (parsed.is_tls(), is_valid) else {
+        let tls = if is_valid { parsed.is_tls() } else { None };
+        let Some(tls) = tls else {
             return Err(if origin.is(Origin::CLIENT) { super::policy::CLIENT_CHOSE } else { NOT_HTTP });
         };
         assign(&mut self.upstream, parsed.authority);

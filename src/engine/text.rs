@@ -144,7 +144,8 @@ mod tests {
 
     #[test]
     fn origins_survive_copying_and_cutting() {
-        let (mut text, mut copy) = (Text::default(), Text::default());
+        let mut text = Text::default();
+        let mut copy = Text::default();
         text.push(b"http://", Origin::WRITTEN);
         text.push(b"", Origin::ENCODED);
         text.push(b"evil", Origin::CLIENT);

@@ -66,6 +66,14 @@ pub struct Site {
     pub fallback: FallbackPools,
 }
 
+impl Site {
+    /// Whether a request that the rules do not answer has anywhere to go.
+    pub fn has_default_origin(&self) -> bool {
+        let deployment = self.rules.deployment;
+        self.pool.is_some() || deployment.has_fallback() || deployment.serves_files()
+    }
+}
+
 /// The old server, by places in `Plan::pools`.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct FallbackPools {

@@ -23,7 +23,7 @@ use std::task::{Context, Poll};
 
 pub use self::connect::{Address, is_shortage};
 pub use self::dns::Resolver;
-pub use self::doorbell::{Doorbell, Pause, next_ring, yield_now, yield_turn};
+pub use self::doorbell::{Doorbell, Pause, next_ring, yield_now};
 pub use self::driver::{Driver, DriverChoice};
 pub use self::listener::{Acceptor, bind, inherited_listeners, raise_descriptor_limit};
 pub use self::socket::Socket;

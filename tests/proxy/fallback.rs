@@ -15,6 +15,7 @@ fn a_request_reaches_the_old_server_as_it_arrived() {
     let old = Origin::start("old");
     let proxy = site().serve(&format!("--rules rewrite.config --fallback {}", old.url));
     assert_eq!(proxy.client().get("/moved").status(), 301);
+    assert!(!proxy.log().contains("502"), "{}", proxy.log());
     for target in ["/old/%61//b/./c?x=%zz&", "http://a.example/old/x?", "/plain#fragment"] {
         let fields = "Host: a.example\r\nx-CASE: 1\r\nCookie: a\r\nCookie: b\r\n";
         let request =

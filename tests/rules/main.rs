@@ -1,6 +1,7 @@
 //! The rule engine and the dialects, tested in memory.
 
 mod apache;
+mod apache_deployments;
 mod conformance;
 mod csv;
 mod deployed;

@@ -93,7 +93,7 @@ fn start(settings: &Settings, plan: Plan) -> Result<Arc<Running>, String> {
     let placement = if pinned.is_empty() { "not pinned".into() } else { format!("pinned to {}", pinned.join(",")) };
     let reason = why_not_ring.map(|error| format!(" (io_uring is not available: {error})")).unwrap_or_default();
     log(format_args!("{}; {}, {placement}, on {driver}{reason}", describe(&plan), counted(cores.len(), "worker")));
-    for site in plan.sites.iter().filter(|site| site.pool.is_none()) {
+    for site in plan.sites.iter().filter(|site| !site.has_default_origin()) {
         log(format_args!("site {} has no default upstream: what its rules leave to one gets 502", site.name));
     }
     let running = Arc::new(Running {

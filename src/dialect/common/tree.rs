@@ -16,7 +16,8 @@ pub fn walk(root: &Path, loader: &mut Loader, mut visit: impl FnMut(&Path, Resul
     let above: Vec<_> =
         root.canonicalize().iter().flat_map(|real| real.ancestors().skip(1)).flat_map(identity).collect();
     // `trail` holds the folders that lead to the current one, and `looped` whether one of them is there twice.
-    let (mut pending, mut trail) = (vec![(root.to_owned(), 0, false)], Vec::new());
+    let mut pending = vec![(root.to_owned(), 0, false)];
+    let mut trail = Vec::new();
     for _ in 0..MAX_FOLDERS {
         let Some((folder, depth, looped)) = pending.pop() else { return };
         trail.truncate(depth);

@@ -192,7 +192,7 @@ impl Files<'_> {
         }
         let path = folder.strip_suffix(b"/").unwrap_or(folder);
         let known = self.folder(path)?;
-        let (is_whole, stamp, watch) = (known.is_whole, known.stamp, known.watch);
+        let Folder { is_whole, stamp, watch, .. } = *known;
         if !is_whole || !self.has_no_new_names(stamp, watch) {
             self.read_folder(path, true);
         }
@@ -216,7 +216,7 @@ impl Files<'_> {
         if matches!(name, b"" | b".") {
             return Kind::Folder;
         }
-        let (listed, watch) = (folder.stamp, folder.watch);
+        let Folder { stamp: listed, watch, .. } = *folder;
         match folder.listing.as_ref().map(|listing| listing.find(name)) {
             Some(Some(entry)) if !entry.is_link => entry.kind,
             Some(None) => {

@@ -88,7 +88,9 @@ impl Run<'_> {
             walk.merge_proxies(chain, record, evaluator)?;
         } else if record.host.has_tree || server.uses.folders {
             walk.merge_folders_and_files(chain, record, evaluator)?;
-            if let (Some(span), false) = (record.host.needs_tree, record.host.has_tree) {
+            if let Some(span) = record.host.needs_tree
+                && !record.host.has_tree
+            {
                 record.doubt(NO_TREE.at(span));
             }
         }

@@ -140,7 +140,8 @@ impl Aliases {
         path.extend_from_slice(matcher.rest_of(&record.resource.uri));
         let folder = &self.roots[alias.root].folder;
         let is_resolved = resolve_dots(path, DotRules::USUAL);
-        let (true, Some(rest)) = (is_resolved, below(path, folder)) else {
+        let rest = if is_resolved { below(path, folder) } else { None };
+        let Some(rest) = rest else {
             return Err(Stop::Refuse(404, "the path leaves the folder that its alias names"));
         };
         record.resource.file.clear().push(folder, Origin::INSERTED);

@@ -110,7 +110,10 @@ impl Options {
         file.set_links_from(below_root, enabled.links());
         for &id in chain.sections() {
             let section = &record.sections[id];
-            let (Some(change), true) = (self.0.get(id), section.kind.is_folder()) else { continue };
+            if !section.kind.is_folder() {
+                continue;
+            }
+            let Some(change) = self.0.get(id) else { continue };
             enabled = enabled.after(change);
             let last_slash = memchr::memchr_iter(b'/', path).nth(usize::from(section.depth).saturating_sub(1));
             if let Some(slash) = last_slash {

@@ -74,7 +74,8 @@ fn in_tree(node: &Node, is_secret: bool, spans: &mut Vec<Span>) {
 
 /// The string that follows each `key:`, found without parsing.
 fn after_keys(source: &Source, is_secret: impl Fn(&str) -> bool, spans: &mut Vec<Span>) {
-    let (text, mut done) = (source.text(), 0);
+    let text = source.text();
+    let mut done = 0;
     for (colon, _) in text.match_indices(':') {
         if colon < done {
             continue;

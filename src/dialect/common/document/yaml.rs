@@ -88,7 +88,8 @@ impl<'a> Reader<'a> {
     }
 
     fn map(&mut self, depth: usize) -> Result<Value, Malformed> {
-        let (mut merged, mut members) = (Vec::new(), Vec::new());
+        let mut merged = Vec::new();
+        let mut members = Vec::new();
         while let Some(key) = self.node(depth)? {
             let member = self.node(depth)?.unwrap_or_default();
             let name = match key.value {

@@ -129,7 +129,9 @@ impl Module for Access {
 
     fn end_site(&mut self, reading: &mut Reading) {
         let has_scheme = self.sections.values().any(|settings| settings.login.scheme.is_some());
-        if let (Some(span), false) = (self.first_login_line, has_scheme) {
+        if let Some(span) = self.first_login_line
+            && !has_scheme
+        {
             let consequence = if reading.deployment().has_fallback() { "fall back" } else { "get 500" };
             reading
                 .loader

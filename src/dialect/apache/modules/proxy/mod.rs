@@ -176,7 +176,10 @@ pub fn route_fastcgi_to_file(record: &mut Record) -> Result<(), Fault> {
     const OUTSIDE: Fault = Fault::cannot_run("the FastCGI target is not a PHP script below the document root");
     let resource = &mut *record.resource;
     let url = resource.url.bytes();
-    let (Some(scheme), true) = (fastcgi_scheme(url), record.host.deployment.serves_files()) else { return Ok(()) };
+    if !record.host.deployment.serves_files() {
+        return Ok(());
+    }
+    let Some(scheme) = fastcgi_scheme(url) else { return Ok(()) };
     let host_start = scheme + "fcgi://".len();
     let path_start = memchr::memchr(b'/', &url[host_start..]).map_or(url.len(), |slash| host_start + slash);
     if resource.url.origin_of(0..path_start).is(Origin::CLIENT) {

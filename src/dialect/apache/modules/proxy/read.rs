@@ -146,7 +146,9 @@ pub fn check_target(target: &Template<Var>, group_is_path: bool, span: Span, rea
         return Gap::None;
     }
     let is_http = AbsoluteUrl::parse(start).is_some_and(|url| url.is_tls().is_some());
-    if let (Some(scheme), false) = (Scheme::of(start), is_http) {
+    if let Some(scheme) = Scheme::of(start)
+        && !is_http
+    {
         let name = keyword(&start[..scheme.length]);
         return reading.gap(
             Purpose::Handler,

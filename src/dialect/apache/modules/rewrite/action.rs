@@ -165,7 +165,9 @@ impl RuleScope<'_, '_> {
         if has_no_query || action.discard_query {
             query.set(None);
         }
-        if let (Some(mark), false) = (mark, has_no_query) {
+        if let Some(mark) = mark
+            && !has_no_query
+        {
             let joined = &mut self.record.shared.buffer;
             assign(joined, &result.bytes()[mark + 1..]);
             if action.append_query {

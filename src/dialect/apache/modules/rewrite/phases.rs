@@ -106,7 +106,9 @@ impl Rewrite {
             return Ok(());
         }
         let base = self.base(chain);
-        if let (Some(base), false) = (base, progress.proxied) {
+        if let Some(base) = base
+            && !progress.proxied
+        {
             rebase(scheme.map_or(0, |scheme| scheme.path_start(file)), prefix, base, record);
         }
         if scheme.is_some() {
