@@ -198,6 +198,15 @@ impl<'a, T: Tracer> Evaluator<'a, T> {
         result
     }
 
+    /// Lends `act` an empty buffer.
+    #[inline]
+    pub fn with_buffer<R>(
+        &mut self,
+        act: impl FnOnce(&mut Self, &mut Vec<u8>) -> Result<R, Fault>,
+    ) -> Result<R, Fault> {
+        self.with_captures(|evaluator, captures| act(evaluator, captures.subject.piece(super::Origin::WRITTEN)))
+    }
+
     /// A pattern that was built for this request. `None` if it is invalid.
     pub fn compile(&mut self, source: &[u8], options: PatternOptions) -> Result<Option<Pattern>, Fault> {
         if source.len() > MAX_BUILT_PATTERN {

@@ -30,7 +30,7 @@ fn relayed(site: &Site, request: &str, location: &str) -> String {
 
 #[test]
 fn conformance() {
-    crate::conformance::run_cases("ping", 110);
+    crate::conformance::run_cases("ping", 135);
 }
 
 fn generated_condition(dice: &mut Dice, depth: u8) -> String {
@@ -162,6 +162,104 @@ fn a_guard_in_config_json_is_not_dropped_by_naming_only_the_routes() {
     assert_eq!(site.outcome("GET /a", &[]), "403", "the mapping would take it out from under the upstream's login");
 }
 
+fn on_path(prefix: &str, handler: Value) -> Value {
+    json!({"condition": format!("${{find(request.uri.path, '^{prefix}')}}"), "handler": handler})
+}
+
+fn folder(routes: &[(&str, Value)]) -> Site {
+    let files: Vec<_> = routes.iter().map(|(name, route)| (*name, format!("{route:#}"))).collect();
+    Site::new(Dialect::Ping, "routes", &files)
+}
+
+#[test]
+fn a_route_that_cannot_run_falls_back_by_its_condition_alone() {
+    let login = json!({"name": "Login", "type": "SingleSignOnFilter"});
+    let site = folder(&[
+        ("config.json", json!({"heap": [login], "properties": {"unused": "&{not.set.anywhere}"}})),
+        ("routes/1.json", on_path("/staff", chain(json!(["Login"])))),
+        ("routes/2.json", on_path("/admin", chain(json!(["Login"])))),
+        ("routes/3.json", on_path("/script", json!({"type": "ScriptableHandler"}))),
+        ("routes/4.json", on_path("/unknown", "NotInTheHeap".into())),
+        ("routes/5.json", on_path("/token", answer("&{not.set.anywhere}"))),
+        ("routes/6.json", on_path("/session", answer("${session.user}"))),
+        ("routes/7.json", on_path("/tls", json!({"type": "ClientHandler", "config": {"tls": "Mutual"}}))),
+        ("routes/8.json", json!({"condition": "${attributes.a and request.uri.path == '/a'}", "handler": answer("")})),
+        ("routes/9.json", json!({"handler": "ReverseProxyHandler"})),
+    ]);
+    assert!(site.load().rules.is_none());
+    let site = site.beside_old_server();
+    for path in ["/staff", "/admin", "/script", "/unknown", "/token", "/session", "/tls", "/a"] {
+        site.assert_verdicts(&[(path, "fallback")]);
+    }
+    site.assert_verdicts(&[("/other", "forward /other")]);
+}
+
+#[test]
+fn a_route_whose_condition_is_unknown_takes_whatever_reaches_it() {
+    let from_a_file = json!({"$location": "file:/etc/paths.json"});
+    for middle in [
+        json!({"condition": "${session.user or request.uri.path == '/b'}", "handler": answer("")}).to_string(),
+        json!({"properties": from_a_file, "condition": "${request.uri.path == path}", "handler": answer("")})
+            .to_string(),
+        "{\"handler\": ".into(),
+    ] {
+        let [first, last] = [on_path("/a", answer("")), json!({"handler": answer("")})].map(|it| it.to_string());
+        let files = [("routes/1.json", first), ("routes/2.json", middle), ("routes/3.json", last)];
+        Site::new(Dialect::Ping, "routes", &files).in_front().assert_verdicts(&[("/a", "200"), ("/c", "fallback")]);
+    }
+}
+
+#[test]
+fn only_requests_that_reach_an_unsupported_filter_fall_back() {
+    let staff_only =
+        json!({"condition": "${find(request.uri.path, '^/staff')}", "delegate": {"type": "ScriptableFilter"}});
+    let filters = json!([
+        {"type": "ConditionEnforcementFilter", "config": {"condition": "${request.method == 'GET'}"}},
+        {"type": "ConditionalFilter", "config": staff_only},
+    ]);
+    site(json!({"handler": chain(filters)})).beside_old_server().assert_verdicts(&[
+        ("POST /staff", "403"),
+        ("/staff", "fallback"),
+        ("/other", "forward /other"),
+    ]);
+}
+
+#[test]
+fn a_gap_on_the_way_back_is_met_before_the_request_is_sent() {
+    let switch = json!({"type": "SwitchFilter", "config": {"onResponse": [{"handler": "Script"}]}});
+    let heap = json!([{"name": "Script", "type": "ScriptableHandler"}]);
+    let bindings = json!([on_path("/first", "Script".into()), {"handler": chain(json!([switch]))}]);
+    let route = json!({"heap": heap, "handler": {"type": "DispatchHandler", "config": {"bindings": bindings}}});
+    site(route.clone()).beside_old_server().assert_verdicts(&[("/a", "fallback")]);
+
+    let mut waived = site(route);
+    waived.options.allow_unsupported.push("org.forgerock.openig.handler.ScriptableHandler".into());
+    assert_eq!(waived.outcome("GET /first", &[]), "501");
+    assert_eq!(relayed(&waived, "GET /a", "/"), "501 501 Not Implemented");
+}
+
+#[test]
+fn a_setting_or_decorator_that_is_not_known_is_never_dropped_silently() {
+    let misspelt = json!({"type": "HeaderFilter", "config": {"messageType": "REQUEST", "remvoe": ["X-User"]}});
+    let decorator = json!([{"name": "gate", "type": "com.example.GateDecorator"}]);
+    for route in [misspelt, json!({"heap": decorator, "gate": true, "handler": "ClientHandler"})] {
+        assert!(site(route.clone()).diagnostics().contains("unknown-setting"));
+        site(route).beside_old_server().assert_verdicts(&[("/a", "fallback")]);
+    }
+}
+
+#[test]
+fn a_forwarded_part_that_is_not_valid_is_an_error() {
+    let parts =
+        ["Scheme", "Host", "Port"].map(|part| (part.to_lowercase(), format!("${{request.headers['X-{part}'][0]}}")));
+    let filter = json!({"type": "ForwardedRequestFilter", "config": Value::from_iter(parts)});
+    let site = site(json!({"handler": chain(json!([filter]))}));
+    for header in ["X-Scheme: ftp", "X-Host: a.example/b", "X-Host: a.example:81", "X-Host: a@b", "X-Port: 70000"] {
+        assert_eq!(site.outcome("GET /", &[header]), "500", "{header}");
+    }
+    assert_eq!(site.outcome("GET /", &["X-Scheme: HTTPS", "X-Host: [::1]", "X-Port: -1"]), "forward /");
+}
+
 #[test]
 fn map_works_alone_and_after_rules() {
     let mut site = Site::new(Dialect::Sap, "actions", &[("actions", "RegRewriteUrl ^/old(.*) /shop$1")]);
@@ -208,7 +306,12 @@ fn nesting_cycles_and_growth_are_bounded() {
     let properties = |value: fn(usize) -> String| -> Value {
         (1..200).map(|n| (format!("p{n}"), value(n - 1))).chain([("p0".into(), "xx".into())]).collect()
     };
+    let doubling = |n: usize| {
+        let filters = vec![format!("f{}", n + 1); if n < 20 { 2 } else { 0 }];
+        json!({"name": format!("f{n}"), "type": "ChainOfFilters", "config": {"filters": filters}})
+    };
     for (route, said) in [
+        (json!({"heap": Value::from_iter((0..=20).map(doubling)), "handler": chain(json!(["f0"]))}), "256 filters"),
         (json!({"handler": answer(&format!("${{{}1}}", "(".repeat(5000)))}), "nests more than"),
         (json!({"handler": answer(&format!("${{{}1}}", "1+".repeat(5000)))}), "nests more than"),
         (json!({"handler": answer(&("&{".repeat(500) + &"}".repeat(500)))}), "tokens nest"),

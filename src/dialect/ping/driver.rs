@@ -1,59 +1,54 @@
 //! A request's way through handlers and filters, and the response's way back.
 //!
-//! Every handler passes the request to at most one other, so the way in is a loop. Each filter that
-//! acts on the response leaves a frame, with the request as it reached that filter.
+//! Every handler passes the request to at most one other, so the way in is a loop. Each filter that acts on the response
+//! leaves a frame, with the request as it reached that filter. The way back takes the frames off again.
 
-use std::mem::take;
-
-use super::expression::{Context, Exchange, Expr, Kind, Memory};
-use super::location::server_of;
-use super::mappings::{Mappings, write_path};
-use super::{BaseUri, Behaviour, Branch, Gateway, HeaderEdits, StaticResponse, Use};
-use crate::engine::{Choices, Decision, Driver, Evaluator, Fault, Origin, Outcome, Responded, Step, Text, Tracer};
-use crate::http::url::AbsoluteUrl;
-use crate::http::{Headers, MAX_HEAD, Request, Response};
-
-/// A stretch of `State::history`.
-type Stretch = (usize, usize);
-
-/// The request at one point of its way.
-#[derive(Clone, Copy, Default)]
-struct View {
-    /// `None` for the request's own.
-    path: Option<Stretch>,
-    base: Stretch,
-    base_is_clients: bool,
-    /// A place in `State::headers`, or `None` for the request's own.
-    headers: Option<usize>,
-}
+use super::expression::Memory;
+use super::location::{self, Upstream};
+use super::scope::{History, RequestScope, View};
+use super::{Behaviour, Branch, Filter, Gateway, Handler, Object, Target};
+use crate::engine::{Choices, Decision, Driver, Evaluator, Fault, Gap, Outcome, Responded, Span, Step, Tracer};
+use crate::http::{Request, Response};
 
 #[derive(Clone, Copy)]
 struct Frame {
     filter: usize,
     view: View,
+    /// The mapping that the request took, if the filter has mappings.
     mapping: u32,
 }
 
 #[derive(Default)]
 pub struct State {
-    /// Each path and base URI that the request has had.
-    history: Vec<u8>,
-    /// Each version of its headers, and then unused ones.
-    headers: Vec<Headers>,
-    header_versions: usize,
+    history: History,
+    memory: Memory,
     frames: Vec<Frame>,
     /// The request as it was forwarded or answered.
-    last: View,
-    memory: Memory,
-    pub text: Text,
-    pub spare: Vec<u8>,
+    sent: View,
 }
 
-pub struct Run<'a> {
-    pub gateway: &'a Gateway,
-    pub request: &'a Request,
-    pub state: &'a mut State,
-    view: View,
+/// Where a request goes from a filter or handler.
+#[derive(Clone, Copy)]
+enum Next {
+    Handler(usize),
+    /// No handler takes it, and it gets this status.
+    Error(u16),
+    /// It has met a gap that it cannot pass.
+    Blocked,
+}
+
+impl Next {
+    fn handler_or(handler: Option<usize>, status: u16) -> Self {
+        handler.map_or(Self::Error(status), Self::Handler)
+    }
+}
+
+struct Walk<'a> {
+    gateway: &'a Gateway,
+    scope: RequestScope<'a>,
+    frames: &'a mut Vec<Frame>,
+    /// That of all objects so far.
+    gap: Gap,
 }
 
 impl Driver for Gateway {
@@ -62,80 +57,50 @@ impl Driver for Gateway {
     fn decide<T: Tracer>(
         &self,
         request: &Request,
-        state: &mut State,
+        State { history, memory, frames, sent }: &mut State,
         decision: &mut Decision,
         evaluator: &mut Evaluator<T>,
     ) -> Result<(), Fault> {
-        state.history.clear();
-        state.frames.clear();
-        state.header_versions = 0;
-        let mut run = Run { gateway: self, request, state, view: View::default() };
-        let handler = run.enter(&self.entry, evaluator)?;
-        decision.outcome = run.handle(handler, &mut decision.response, evaluator)?;
-        decision.edits_response = !run.state.frames.is_empty();
-        run.state.last = run.view;
-        if decision.outcome == Outcome::Forward { run.forward(decision) } else { Ok(()) }
+        history.clear();
+        frames.clear();
+        let scope = RequestScope::new(self, request, history, memory);
+        let mut walk = Walk { gateway: self, scope, frames, gap: Gap::None };
+        let handler = walk.enter(&self.entry, evaluator)?;
+        decision.outcome = walk.handle(handler, &mut decision.response, evaluator)?;
+        decision.enter(walk.gap).map_err(|fault| Fault { status: 501, ..fault })?;
+        decision.edits_response = !walk.frames.is_empty();
+        *sent = walk.scope.view;
+        if decision.outcome == Outcome::Forward { walk.scope.forward(decision, evaluator) } else { Ok(()) }
     }
 
     fn respond<T: Tracer>(
         &self,
         request: &Request,
-        state: &mut State,
+        State { history, memory, frames, sent }: &mut State,
         _: &Decision,
         response: &mut Response,
         evaluator: &mut Evaluator<T>,
     ) -> Result<Responded, Fault> {
-        while let Some(Frame { filter, view, mapping }) = state.frames.pop() {
-            let (mut run, filter) = (Run { gateway: self, request, state, view }, &self.objects[filter]);
-            evaluator.record(|| Step::note(filter.span, "the response passes this filter"));
-            match &filter.behaviour {
-                Behaviour::ResponseHeaders(edits) => run.edit_response(edits, response, evaluator),
-                Behaviour::Location(base) => run.rebase_location(base.as_ref(), response, evaluator),
-                Behaviour::PathRewrite { mappings, on_failure } => {
-                    if run.map_back(mappings, mapping, &mut response.headers, evaluator) {
-                        continue;
-                    }
-                    run.fail_response(*on_failure, response, evaluator)
-                }
-                _ => Ok(()),
-            }
-            .map_err(|fault| fault.at(filter.span))?;
+        let scope = RequestScope::new(self, request, history, memory);
+        let mut walk = Walk { gateway: self, scope, frames, gap: Gap::None };
+        while let Some(frame) = walk.frames.pop() {
+            let span = self.objects[frame.filter].span;
+            evaluator.record(|| Step::note(span, "the response passes this filter"));
+            walk.scope.view = frame.view;
+            walk.filter_response(frame, *sent, response, evaluator).map_err(|fault| fault.at(span))?;
         }
         Ok(Responded::Done)
     }
 }
 
-impl View {
-    fn exchange<'a>(self, request: &'a Request, history: &'a [u8], headers: &'a [Headers]) -> Exchange<'a> {
-        Exchange {
-            request,
-            headers: self.headers.map_or(&request.headers, |version| &headers[version]),
-            path: self.path.map_or(request.path_as_sent(), |(start, end)| &history[start..end]),
-            base: &history[self.base.0..self.base.1],
-            base_is_clients: self.base_is_clients,
-            response: None,
-        }
-    }
+fn note_applied<T: Tracer>(span: Span, evaluator: &mut Evaluator<T>) {
+    evaluator.applied(span);
+    evaluator.record(|| Step::Applied { span });
 }
 
-impl Run<'_> {
-    fn exchange(&self) -> Exchange<'_> {
-        self.view.exchange(self.request, &self.state.history, &self.state.headers)
-    }
-
-    /// The request as it was forwarded or answered.
-    pub fn as_sent(&self) -> Exchange<'_> {
-        self.state.last.exchange(self.request, &self.state.history, &self.state.headers)
-    }
-
-    pub fn context<'c>(&'c mut self, response: Option<&'c Response>) -> Context<'c> {
-        let State { history, headers, memory, .. } = self.state;
-        let exchange = Exchange { response, ..self.view.exchange(self.request, history, headers) };
-        Context { constants: &self.gateway.constants, memory, exchange: Some(exchange) }
-    }
-
+impl Walk<'_> {
     /// Runs a handler to its end. If that is an answer, it is left in `response`.
-    pub fn handle<T: Tracer>(
+    fn handle<T: Tracer>(
         &mut self,
         mut handler: usize,
         response: &mut Response,
@@ -143,216 +108,192 @@ impl Run<'_> {
     ) -> Result<Outcome, Fault> {
         loop {
             let object = &self.gateway.objects[handler];
-            self.rebase(object.base.as_ref(), evaluator)?;
-            let (next, status) = match &object.behaviour {
-                Behaviour::Chain { filters, handler } => (self.chain(filters, *handler, evaluator)?, 500),
-                Behaviour::Dispatch { branches, default } => (self.dispatch(branches, evaluator)?.or(*default), 404),
-                Behaviour::Static(answer) => {
-                    evaluator.applied(object.span);
-                    evaluator.record(|| Step::Applied { span: object.span });
-                    self.answer(answer, response, evaluator).map_err(|fault| fault.at(object.span))?;
-                    return Ok(Outcome::Answer);
+            let is_passable = self.reach(object, evaluator)?;
+            let next = match &object.behaviour {
+                Behaviour::Handler(handler) if is_passable => match handler {
+                    Handler::Chain { filters, handler } => {
+                        self.filter_all(filters, evaluator)?.unwrap_or(Next::Handler(*handler))
+                    }
+                    Handler::Dispatch { branches, default } => {
+                        Next::handler_or(self.dispatch(branches, None, evaluator)?.or(*default), 404)
+                    }
+                    Handler::Static(answer) => {
+                        note_applied(object.span, evaluator);
+                        answer.write(&mut self.scope, response, evaluator).map_err(|fault| fault.at(object.span))?;
+                        return Ok(Outcome::Answer);
+                    }
+                    Handler::Forward => return Ok(Outcome::Forward),
+                },
+                _ => Next::Blocked,
+            };
+            let status = match next {
+                Next::Handler(next) => {
+                    handler = next;
+                    continue;
                 }
-                _ => return Ok(Outcome::Forward),
+                Next::Error(status) => {
+                    evaluator.record(|| Step::note(None, format!("no handler takes the request, so it gets {status}")));
+                    status
+                }
+                Next::Blocked => 501,
             };
-            let Some(next) = next else {
-                evaluator.record(|| Step::note(None, format!("no handler takes the request, so it gets {status}")));
+            if status == 403 {
+                response.reset(status);
+            } else {
                 response.reset_to_error(status);
-                return Ok(Outcome::Answer);
-            };
-            handler = next;
+            }
+            return Ok(Outcome::Answer);
         }
     }
 
-    fn enter<T: Tracer>(&mut self, target: &Use, evaluator: &mut Evaluator<T>) -> Result<usize, Fault> {
-        self.rebase(target.base.as_ref(), evaluator).map(|()| target.handler)
+    /// Notes an object's gap and applies its `baseURI`. Returns whether the request gets past the gap.
+    #[inline]
+    fn reach<T: Tracer>(&mut self, object: &Object, evaluator: &mut Evaluator<T>) -> Result<bool, Fault> {
+        self.gap = self.gap.or(object.gap);
+        if object.gap.is_impassable() {
+            return Ok(false);
+        }
+        self.scope.rebase(object.base.as_ref(), evaluator)?;
+        Ok(true)
     }
 
+    fn enter<T: Tracer>(&mut self, target: &Target, evaluator: &mut Evaluator<T>) -> Result<usize, Fault> {
+        self.scope.rebase(target.base.as_ref(), evaluator)?;
+        Ok(target.handler)
+    }
+
+    /// The handler of the first branch whose condition holds.
     fn dispatch<T: Tracer>(
         &mut self,
         branches: &Choices<Branch>,
+        response: Option<&Response>,
         evaluator: &mut Evaluator<T>,
     ) -> Result<Option<usize>, Fault> {
         let subjects = &self.gateway.subjects;
         let taken = branches.first(
-            self,
+            &mut self.scope,
             evaluator,
-            |run, subject, evaluator, out| run.context(None).write(&subjects[subject], evaluator, out).map(drop),
-            |run, branch, evaluator| {
-                let Some(condition) = &branch.entry.condition else { return Ok(true) };
-                let held = run.context(None).evaluate(condition, evaluator)?.kind == Kind::Bool(true);
-                evaluator.record(|| {
-                    let input = String::from_utf8_lossy(run.exchange().path).into_owned();
-                    Step::Condition { span: branch.span, input, held, groups: Vec::new() }
-                });
-                Ok(held)
+            |scope, subject, evaluator, out| {
+                scope.context(response).write(&subjects[subject], evaluator, out).map(drop)
+            },
+            |scope, branch, evaluator| match &branch.entry.condition {
+                Some(condition) => scope.holds(condition, branch.span, response, evaluator),
+                None => Ok(true),
             },
         )?;
         taken.map(|branch| self.enter(&branch.target, evaluator)).transpose()
     }
 
-    /// Passes the request through filters. Returns the handler that is next, which after a failure may be none.
-    fn chain<T: Tracer>(
+    /// Passes the request through filters. Returns where it goes if one of them takes it out of its chain.
+    fn filter_all<T: Tracer>(
         &mut self,
         filters: &[usize],
-        handler: usize,
         evaluator: &mut Evaluator<T>,
-    ) -> Result<Option<usize>, Fault> {
-        for &filter in filters {
-            let object = &self.gateway.objects[filter];
-            self.rebase(object.base.as_ref(), evaluator)?;
-            let frame = Frame { filter, view: self.view, mapping: 0 };
-            match &object.behaviour {
-                Behaviour::PathRewrite { mappings, on_failure } => {
-                    let Some(mapping) = mappings.for_request(self.exchange().path) else {
-                        evaluator.record(|| Step::note(object.span, "no mapping covers the path"));
-                        continue;
-                    };
-                    if !self.map_path(mappings, mapping, evaluator)? {
-                        return Ok(*on_failure);
-                    }
-                    self.state.frames.push(Frame { mapping, ..frame });
-                    continue;
+    ) -> Result<Option<Next>, Fault> {
+        for &number in filters {
+            let span = self.gateway.objects[number].span;
+            if let Some(next) = self.filter_request(number, evaluator).map_err(|fault| fault.at(span))? {
+                return Ok(Some(next));
+            }
+        }
+        Ok(None)
+    }
+
+    fn filter_request<T: Tracer>(
+        &mut self,
+        number: usize,
+        evaluator: &mut Evaluator<T>,
+    ) -> Result<Option<Next>, Fault> {
+        let object = &self.gateway.objects[number];
+        if !self.reach(object, evaluator)? {
+            return Ok(Some(Next::Blocked));
+        }
+        // A filter that is waived is left out.
+        let Behaviour::Filter(filter) = &object.behaviour else { return Ok(None) };
+        let frame = Frame { filter: number, view: self.scope.view, mapping: 0 };
+        match filter {
+            Filter::Chain(filters) => return self.filter_all(filters, evaluator),
+            Filter::Conditional { condition, delegate } => {
+                if self.scope.holds(condition, object.span, None, evaluator)? {
+                    note_applied(object.span, evaluator);
+                    return self.filter_all(&[*delegate], evaluator);
                 }
-                Behaviour::RequestHeaders(_) => {}
-                Behaviour::ResponseHeaders(_) | Behaviour::Location(_) => self.state.frames.push(frame),
-                _ => continue,
             }
-            evaluator.applied(object.span);
-            evaluator.record(|| Step::Applied { span: object.span });
-            if let Behaviour::RequestHeaders(edits) = &object.behaviour {
-                self.edit_request(edits, evaluator).map_err(|it| it.at(object.span))?;
+            Filter::Enforcement { condition, on_failure } => {
+                if !self.scope.holds(condition, object.span, None, evaluator)? {
+                    note_applied(object.span, evaluator);
+                    return Ok(Some(Next::handler_or(*on_failure, 403)));
+                }
+            }
+            Filter::Switch { on_request, .. } => match self.dispatch(on_request, None, evaluator)? {
+                Some(handler) => return Ok(Some(Next::Handler(handler))),
+                None => self.frames.push(frame),
+            },
+            Filter::PathRewrite { mappings, on_failure } => {
+                let Some(mapping) = mappings.for_request(self.scope.exchange().path) else {
+                    evaluator.record(|| Step::note(object.span, "no mapping covers the path"));
+                    return Ok(None);
+                };
+                note_applied(mappings.get(mapping).span, evaluator);
+                if !mappings.get(mapping).map_request(&mut self.scope, evaluator)? {
+                    return Ok(Some(Next::handler_or(*on_failure, 500)));
+                }
+                self.frames.push(Frame { mapping, ..frame });
+            }
+            Filter::Forwarded(original) => {
+                note_applied(object.span, evaluator);
+                original.apply(&mut self.scope, evaluator)?;
+            }
+            Filter::RequestHeaders(edits) => {
+                note_applied(object.span, evaluator);
+                edits.edit_request(&mut self.scope, evaluator)?;
+            }
+            Filter::ResponseHeaders(_) | Filter::Location(_) => {
+                note_applied(object.span, evaluator);
+                self.frames.push(frame);
             }
         }
-        Ok(Some(handler))
+        Ok(None)
     }
 
-    fn remember(&mut self, text: &[u8]) -> Result<Stretch, Fault> {
-        let history = &mut self.state.history;
-        if history.len() + text.len() > 16 * MAX_HEAD {
-            return Err(Fault::new(500, "the filters made over 1 MiB of URLs"));
-        }
-        history.extend_from_slice(text);
-        Ok((history.len() - text.len(), history.len()))
-    }
-
-    #[inline]
-    fn rebase<T: Tracer>(&mut self, base: Option<&BaseUri>, evaluator: &mut Evaluator<T>) -> Result<(), Fault> {
-        let Some(BaseUri { span, url }) = base else { return Ok(()) };
-        let mut text = take(&mut self.state.text);
-        self.context(None).write_with_origin(url, evaluator, text.clear()).map_err(|fault| fault.at(*span))?;
-        let parsed = server_of(text.bytes()).and(AbsoluteUrl::parse(text.bytes()));
-        let end =
-            parsed.ok_or(Fault::new(500, "the baseURI is not an absolute HTTP URL").at(*span))?.authority_range().end;
-        self.view.base = self.remember(&text.bytes()[..end])?;
-        self.view.base_is_clients = text.origin_of(0..end).is(Origin::CLIENT);
-        evaluator.record(|| Step::note(*span, format!("the request goes to {}", text.bytes()[..end].escape_ascii())));
-        self.state.text = text;
-        Ok(())
-    }
-
-    /// Returns whether the new path is valid.
-    fn map_path<T: Tracer>(
+    fn filter_response<T: Tracer>(
         &mut self,
-        mappings: &Mappings,
-        number: u32,
-        evaluator: &mut Evaluator<T>,
-    ) -> Result<bool, Fault> {
-        let (mapping, mut path) = (mappings.get(number), take(&mut self.state.spare));
-        evaluator.applied(mapping.span);
-        evaluator.record(|| Step::Applied { span: mapping.span });
-        path.clear();
-        let is_valid = write_path(&mapping.to, &self.exchange().path[mapping.from.len()..], &mut path);
-        if is_valid {
-            self.view.path = Some(self.remember(&path)?);
-            evaluator.record(|| Step::url(&path, self.request.query()));
-        } else {
-            evaluator.record(|| Step::note(mapping.span, format!("`{}` is not a valid path", path.escape_ascii())));
-        }
-        self.state.spare = path;
-        Ok(is_valid)
-    }
-
-    /// Adds each header whose value is not null to `response`, or else to the request.
-    fn add_headers<T: Tracer>(
-        &mut self,
-        headers: &[(String, Expr)],
-        evaluator: &mut Evaluator<T>,
-        mut response: Option<&mut Response>,
-    ) -> Result<(), Fault> {
-        let mut value = take(&mut self.state.spare);
-        for (name, expr) in headers {
-            value.clear();
-            if !self.context(response.as_deref()).write(expr, evaluator, &mut value)? {
-                continue;
-            }
-            if value.len() > MAX_HEAD {
-                return Err(Fault::new(500, "a header's value grew to over 64 KiB"));
-            }
-            // The value is left out, since it often comes from the environment and is a secret.
-            evaluator.record(|| Step::note(None, format!("the header {name} is added")));
-            match (response.as_deref_mut(), self.view.headers) {
-                (Some(response), _) => response.headers.append(name.as_bytes(), &value),
-                (None, version) => self.state.headers[version.unwrap_or_default()].append(name.as_bytes(), &value),
-            }
-        }
-        self.state.spare = value;
-        Ok(())
-    }
-
-    fn edit_request<T: Tracer>(&mut self, edits: &HeaderEdits, evaluator: &mut Evaluator<T>) -> Result<(), Fault> {
-        let State { headers, header_versions, .. } = self.state;
-        headers.resize_with(headers.len().max(*header_versions + 1), Headers::default);
-        let (earlier, unused) = headers.split_at_mut(*header_versions);
-        unused[0].clone_from(self.view.headers.map_or(&self.request.headers, |version| &earlier[version]));
-        edits.remove.iter().for_each(|name| unused[0].remove(name.as_bytes()));
-        self.view.headers = Some(*header_versions);
-        *header_versions += 1;
-        self.add_headers(&edits.add, evaluator, None)
-    }
-
-    fn edit_response<T: Tracer>(
-        &mut self,
-        edits: &HeaderEdits,
+        frame: Frame,
+        sent: View,
         response: &mut Response,
         evaluator: &mut Evaluator<T>,
     ) -> Result<(), Fault> {
-        edits.remove.iter().for_each(|name| response.headers.remove(name.as_bytes()));
-        self.add_headers(&edits.add, evaluator, Some(response))
+        let Behaviour::Filter(filter) = &self.gateway.objects[frame.filter].behaviour else { return Ok(()) };
+        match filter {
+            Filter::ResponseHeaders(edits) => edits.edit_response(&mut self.scope, response, evaluator),
+            Filter::Location(base) => location::rebase(base.as_ref(), &mut self.scope, response, evaluator),
+            Filter::Switch { on_response, .. } => match self.dispatch(on_response, Some(response), evaluator)? {
+                Some(handler) => self.replace_response(Some(handler), response, evaluator),
+                None => Ok(()),
+            },
+            Filter::PathRewrite { mappings, on_failure } => {
+                let upstream = Upstream { sent: self.scope.exchange_at(sent), defaults: &self.gateway.upstreams };
+                if location::map_back(mappings, frame.mapping, upstream, &mut response.headers, evaluator)? {
+                    return Ok(());
+                }
+                self.replace_response(*on_failure, response, evaluator)
+            }
+            _ => Ok(()),
+        }
     }
 
-    fn answer<T: Tracer>(
+    /// Drops the response for that of `handler`, or else for a 500.
+    fn replace_response<T: Tracer>(
         &mut self,
-        answer: &StaticResponse,
+        handler: Option<usize>,
         response: &mut Response,
         evaluator: &mut Evaluator<T>,
     ) -> Result<(), Fault> {
-        response.reset(answer.status).reason.extend_from_slice(answer.reason.as_bytes());
-        self.add_headers(&answer.headers, evaluator, Some(response))?;
-        answer
-            .entity
-            .iter()
-            .try_for_each(|part| self.context(None).write(part, evaluator, &mut response.content).map(drop))
-    }
-
-    fn forward(&mut self, decision: &mut Decision) -> Result<(), Fault> {
-        let State { history, headers, text, .. } = self.state;
-        let exchange = self.view.exchange(self.request, history, headers);
-        if !exchange.base.is_empty() {
-            text.clear().push(exchange.base, if exchange.base_is_clients { Origin::CLIENT } else { Origin::WRITTEN });
-            decision.send_to_own(text)?;
+        evaluator.check_budget()?;
+        response.reset_to_error(500);
+        match handler.map(|handler| self.handle(handler, response, evaluator)).transpose()? {
+            Some(Outcome::Forward) => Err(Fault::new(500, "a failureHandler cannot forward the request a second time")),
+            _ => Ok(()),
         }
-        if self.view.headers.is_some() {
-            decision.edit_headers(self.request).clone_from(exchange.headers);
-        }
-        if self.view.path.is_some() {
-            let target = decision.new_target();
-            target.extend_from_slice(if exchange.path.is_empty() { b"/" } else { exchange.path });
-            if let Some(query) = self.request.query() {
-                target.push(b'?');
-                target.extend_from_slice(query);
-            }
-        }
-        Ok(())
     }
 }

@@ -1,11 +1,9 @@
 //! Rewrites the URLs in a response's `Location` and `Content-Location`.
 
-use std::mem::take;
-
-use super::driver::Run;
-use super::expression::Expr;
+use super::expression::{Exchange, Expr};
 use super::mappings::{Mappings, write_path};
-use crate::engine::{Evaluator, Fault, Outcome, Step, Tracer};
+use super::scope::RequestScope;
+use crate::engine::{Evaluator, Fault, Step, Tracer};
 use crate::http::url::{AbsoluteUrl, Authority, default_port, scheme_name};
 use crate::http::{Headers, Response, assign};
 
@@ -55,37 +53,45 @@ pub fn server_of(url: &[u8]) -> Option<(bool, &[u8])> {
     Some((url.is_tls()?, url.authority))
 }
 
-impl Run<'_> {
-    fn is_own(&self, location: &Location) -> bool {
-        let sent = self.as_sent();
-        let defaults = self.gateway.upstreams.iter().filter(|_| sent.base.is_empty());
-        location.is_at(sent.destination())
-            || defaults.filter_map(|url| server_of(url.as_bytes())).any(|it| location.is_at(it))
-    }
+/// The server whose URLs are mapped back.
+#[derive(Clone, Copy)]
+pub struct Upstream<'a> {
+    /// The request as it was forwarded or answered.
+    pub sent: Exchange<'a>,
+    /// The URLs of the default upstreams.
+    pub defaults: &'a [String],
+}
 
-    /// Returns whether every path that it made is valid.
-    pub fn map_back<T: Tracer>(
-        &mut self,
-        mappings: &Mappings,
-        taken: u32,
-        headers: &mut Headers,
-        evaluator: &mut Evaluator<T>,
-    ) -> bool {
-        for name in ["Location", "Content-Location"] {
-            let mut from = 0;
-            while let Some((place, value)) = headers.find_from(from, name.as_bytes()) {
-                from = place + 1;
-                let Some(location) = Location::parse(value).filter(|location| self.is_own(location)) else { continue };
-                let Some(mapping) = mappings.for_response(location.path, taken) else { continue };
-                let mapped = &mut self.state.spare;
+impl Upstream<'_> {
+    fn owns(self, location: &Location) -> bool {
+        let mut defaults = self.defaults.iter().filter_map(|url| server_of(url.as_bytes()));
+        location.is_at(self.sent.destination())
+            || (self.sent.base.is_empty() && defaults.any(|server| location.is_at(server)))
+    }
+}
+
+/// UriPathRewriteFilter's way back. `taken` is the request's mapping. Returns whether every path that it made is valid.
+pub fn map_back<T: Tracer>(
+    mappings: &Mappings,
+    taken: u32,
+    upstream: Upstream,
+    headers: &mut Headers,
+    evaluator: &mut Evaluator<T>,
+) -> Result<bool, Fault> {
+    for name in ["Location", "Content-Location"] {
+        let mut from = 0;
+        while let Some((place, _)) = headers.find_from(from, name.as_bytes()) {
+            let is_valid = evaluator.with_buffer(|evaluator, mapped| {
+                let value = headers.find_from(place, name.as_bytes()).map_or(&b""[..], |(_, value)| value);
+                let Some(location) = Location::parse(value).filter(|it| upstream.owns(it)) else { return Ok(true) };
+                let Some(mapping) = mappings.for_response(location.path, taken) else { return Ok(true) };
                 assign(mapped, location.front);
                 let is_valid = write_path(&mapping.from, &location.path[mapping.to.len()..], mapped);
                 // Without a host in front, `//` would make a host of the first segment.
                 if !is_valid || (location.front.is_empty() && mapped.starts_with(b"//")) {
-                    evaluator.record(|| {
-                        Step::note(mapping.span, format!("`{}` is not a valid {name}", mapped.escape_ascii()))
-                    });
-                    return false;
+                    let note = || format!("`{}` is not a valid {name}", mapped.escape_ascii());
+                    evaluator.record(|| Step::note(mapping.span, note()));
+                    return Ok(false);
                 }
                 if mapped.len() == location.front.len() {
                     mapped.push(b'/');
@@ -93,51 +99,45 @@ impl Run<'_> {
                 mapped.extend_from_slice(location.back);
                 evaluator.record(|| Step::note(mapping.span, format!("{name} is now {}", mapped.escape_ascii())));
                 headers.replace_at(place, mapped);
+                Ok(true)
+            })?;
+            if !is_valid {
+                return Ok(false);
             }
-        }
-        true
-    }
-
-    pub fn fail_response<T: Tracer>(
-        &mut self,
-        handler: Option<usize>,
-        response: &mut Response,
-        evaluator: &mut Evaluator<T>,
-    ) -> Result<(), Fault> {
-        evaluator.check_budget()?;
-        response.reset_to_error(500);
-        match handler.map(|handler| self.handle(handler, response, evaluator)).transpose()? {
-            Some(Outcome::Forward) => Err(Fault::new(500, "a failureHandler cannot forward the request a second time")),
-            _ => Ok(()),
+            from = place + 1;
         }
     }
+    Ok(true)
+}
 
-    pub fn rebase_location<T: Tracer>(
-        &mut self,
-        base: Option<&Expr>,
-        response: &mut Response,
-        evaluator: &mut Evaluator<T>,
-    ) -> Result<(), Fault> {
+/// LocationHeaderFilter.
+pub fn rebase<T: Tracer>(
+    base: Option<&Expr>,
+    scope: &mut RequestScope,
+    response: &mut Response,
+    evaluator: &mut Evaluator<T>,
+) -> Result<(), Fault> {
+    evaluator.with_buffer(|evaluator, rebased| {
         let Some((place, value)) = response.headers.find_from(0, b"Location") else { return Ok(()) };
         let Some(location) = Location::parse(value) else { return Ok(()) };
-        let mut text = take(&mut self.state.text);
-        let (tls, authority) = match base {
-            Some(base) => {
-                self.context(Some(response)).write_with_origin(base, evaluator, text.clear())?;
-                server_of(text.bytes()).ok_or(Fault::new(500, "the baseURI is not an absolute HTTP URL"))?
+        let names_a_host = evaluator.with_buffer(|evaluator, url| {
+            let (tls, authority) = match base {
+                Some(base) => {
+                    scope.context(Some(response)).write(base, evaluator, url)?;
+                    server_of(url).ok_or(Fault::new(500, "the baseURI is not an absolute HTTP URL"))?
+                }
+                None => scope.exchange().original().destination(),
+            };
+            for part in [scheme_name(tls).as_bytes(), b"://", authority, location.path, location.back] {
+                rebased.extend_from_slice(part);
             }
-            None => (self.request.arrival.https, self.request.host()),
-        };
-        // An HTTP/1.0 client may have named no host.
-        if !authority.is_empty() {
-            let rebased = &mut self.state.spare;
-            rebased.clear();
-            let parts = [scheme_name(tls).as_bytes(), b"://", authority, location.path, location.back];
-            parts.into_iter().for_each(|part| rebased.extend_from_slice(part));
+            Ok(!authority.is_empty())
+        })?;
+        // An HTTP/1.0 client may have named none.
+        if names_a_host {
             evaluator.record(|| Step::note(None, format!("Location is now {}", rebased.escape_ascii())));
             response.headers.replace_at(place, rebased);
         }
-        self.state.text = text;
         Ok(())
-    }
+    })
 }

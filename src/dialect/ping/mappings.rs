@@ -2,11 +2,12 @@
 
 use std::str::FromStr;
 
-use super::{Behaviour, Gateway, Object, Use};
+use super::scope::RequestScope;
+use super::{Behaviour, Filter, Gateway, Handler, Object, Target};
 use crate::dialect::Surroundings;
 use crate::engine::index::PrefixTrie;
 use crate::engine::load::{Decoded, Encoding};
-use crate::engine::{Loader, Span};
+use crate::engine::{Evaluator, Fault, Loader, Span, Step, Tracer};
 use crate::http::escape::{ByteSet, Escaper, leading_escape};
 
 const NON_ASCII: Escaper = Escaper::keeping(ByteSet::EMPTY.with_range(0, 0x7f));
@@ -20,11 +21,29 @@ pub struct Mapping {
 impl Mapping {
     pub fn new(span: Span, from: &[u8], to: &[u8]) -> Self {
         let prefix = |side: &[u8]| {
-            let (mut encoded, end) = (Vec::new(), side.iter().rposition(|&byte| byte != b'/').map_or(0, |at| at + 1));
+            let end = side.iter().rposition(|&byte| byte != b'/').map_or(0, |at| at + 1);
+            let mut encoded = Vec::new();
             NON_ASCII.escape(&side[..end], &mut encoded);
             encoded.into()
         };
         Self { span, from: prefix(from), to: prefix(to) }
+    }
+
+    /// Maps a path that `from` covers. Returns whether the new path is valid.
+    pub fn map_request<T: Tracer>(
+        &self,
+        scope: &mut RequestScope,
+        evaluator: &mut Evaluator<T>,
+    ) -> Result<bool, Fault> {
+        evaluator.with_buffer(|evaluator, path| {
+            if !write_path(&self.to, &scope.exchange().path[self.from.len()..], path) {
+                evaluator.record(|| Step::note(self.span, format!("`{}` is not a valid path", path.escape_ascii())));
+                return Ok(false);
+            }
+            scope.set_path(path)?;
+            evaluator.record(|| Step::url(path, scope.exchange().request.query()));
+            Ok(true)
+        })
     }
 }
 
@@ -108,8 +127,11 @@ impl FromStr for PathMap {
 
     fn from_str(text: &str) -> Result<Self, String> {
         // A path may hold `=`, so the one before a slash divides.
-        let at = text.find("=/").filter(|_| text.starts_with('/')).ok_or("expected /FROM=/TO, two paths")?;
-        let (from, to) = (&text[..at], &text[at + 1..]);
+        let (true, Some(at)) = (text.starts_with('/'), text.find("=/")) else {
+            return Err("expected /FROM=/TO, two paths".into());
+        };
+        let from = &text[..at];
+        let to = &text[at + 1..];
         match [from, to].into_iter().find(|side| !write_path(side.as_bytes(), b"", &mut Vec::new())) {
             Some(side) => Err(format!("`{side}` is not a path as it is sent; percent-encode it, and give no query")),
             None => Ok(Self { from: from.into(), to: to.into() }),
@@ -124,11 +146,15 @@ pub fn load_maps(maps: &[PathMap], surroundings: &Surroundings, loader: &mut Loa
     let source = loader.report.sources.add("--map".as_ref(), Decoded { text, encoding: Encoding::Known });
     let lines = maps.iter().zip(source.text().lines());
     let list = lines.map(|(map, line)| Mapping::new(source.span_of(line), map.from.as_bytes(), map.to.as_bytes()));
-    let filter = Behaviour::PathRewrite { mappings: Mappings::new(list.collect(), loader), on_failure: None };
-    let behaviours = [Behaviour::Chain { filters: vec![1], handler: 2 }, filter, Behaviour::Forward];
+    let filter = Filter::PathRewrite { mappings: Mappings::new(list.collect(), loader), on_failure: None };
+    let behaviours = [
+        Behaviour::Handler(Handler::Chain { filters: vec![1], handler: 2 }),
+        Behaviour::Filter(filter),
+        Behaviour::Handler(Handler::Forward),
+    ];
     Some(Gateway {
-        entry: Use { base: None, handler: 0 },
-        objects: behaviours.map(|behaviour| Object { span: source.span(0..0), base: None, behaviour }).into(),
+        entry: Target { base: None, handler: 0 },
+        objects: behaviours.map(|behaviour| Object::plain(source.span(0..0), behaviour)).into(),
         constants: Default::default(),
         subjects: Vec::new(),
         upstreams: surroundings.upstreams.clone(),

@@ -19,6 +19,8 @@ pub struct Exchange<'a> {
     /// The `scheme://authority` of the last `baseURI`, or empty.
     pub base: &'a [u8],
     pub base_is_clients: bool,
+    /// The `scheme://authority` that a ForwardedRequestFilter gave the original URI, or empty.
+    pub original_base: &'a [u8],
     pub response: Option<&'a Response>,
 }
 
@@ -89,6 +91,7 @@ impl Context<'_> {
     pub(super) fn value<T: Tracer>(&mut self, expr: &Expr, evaluator: &mut Evaluator<T>) -> Evaluated {
         Ok(match expr {
             Expr::Value(value) => *value,
+            Expr::Unsupported => return Err(Fault::cannot_run("an expression uses what rerail lacks").into()),
             Expr::Field(field) => self.field(*field)?,
             Expr::Join(parts) => {
                 let mark = self.push_all(parts, evaluator)?;
@@ -367,9 +370,9 @@ impl Context<'_> {
 }
 
 impl<'a> Exchange<'a> {
-    /// As the client sent it.
+    /// As the client sent it, or as a ForwardedRequestFilter says that it did.
     pub fn original(self) -> Self {
-        Self { path: self.request.path_as_sent(), base: b"", ..self }
+        Self { path: self.request.path_as_sent(), base: self.original_base, base_is_clients: true, ..self }
     }
 
     /// Whether its URI is https, and the URI's authority.

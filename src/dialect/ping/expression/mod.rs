@@ -11,7 +11,7 @@ mod value;
 pub use self::evaluate::{Context, Exchange};
 use self::functions::Function;
 pub use self::keys::Subjects;
-pub use self::parse::{Names, Stage, parse};
+pub use self::parse::{Names, Stage, Unsupported, parse};
 pub use self::value::{Arena, Kind, Memory, Value};
 use crate::engine::Pattern;
 
@@ -30,6 +30,8 @@ pub enum Expr {
     All(Vec<Expr>),
     Any(Vec<Expr>),
     Choose(Box<[Expr; 3]>),
+    /// A name or function that rerail lacks. It is behind an error or a gap, and so is never evaluated.
+    Unsupported,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -82,6 +84,32 @@ pub enum Collection {
 }
 
 impl Expr {
+    fn operands(&self) -> &[Self] {
+        match self {
+            Self::Value(_) | Self::Field(_) | Self::Unsupported => &[],
+            Self::Join(parts) | Self::Call(_, parts, _) | Self::All(parts) | Self::Any(parts) => parts,
+            Self::Member(parts) | Self::Binary(_, parts) => &parts[..],
+            Self::Unary(_, operand) => std::slice::from_ref(operand),
+            Self::Choose(parts) => &parts[..],
+        }
+    }
+
+    /// Whether it, or any part of it, is wanted.
+    pub fn contains(&self, is_wanted: &impl Fn(&Self) -> bool) -> bool {
+        is_wanted(self) || self.operands().iter().any(|operand| operand.contains(is_wanted))
+    }
+
+    /// A condition that holds whenever this one does, and that rerail can evaluate. `None` always holds.
+    pub fn without_unsupported(self) -> Option<Self> {
+        match self {
+            _ if !self.contains(&|part| matches!(part, Self::Unsupported)) => Some(self),
+            Self::All(operands) => {
+                Some(Self::All(operands.into_iter().filter_map(Self::without_unsupported).collect()))
+            }
+            _ => None,
+        }
+    }
+
     /// Whether the client can have written the start of its text, or a part that follows a written `://`
     /// with no `/` between. Choosing among written values does not count.
     pub fn lets_client_choose_host(&self, constants: &Arena) -> bool {
@@ -107,7 +135,7 @@ impl Expr {
     fn holds_client_text(&self) -> bool {
         match self {
             Self::Field(field) => !matches!(field, Field::Uri { part: UriPart::Scheme, .. }),
-            Self::Value(_) | Self::All(_) | Self::Any(_) => false,
+            Self::Value(_) | Self::All(_) | Self::Any(_) | Self::Unsupported => false,
             Self::Member(parts) => parts[0].holds_client_text(),
             Self::Join(parts) | Self::Call(_, parts, _) => parts.iter().any(Self::holds_client_text),
             Self::Unary(_, operand) => operand.holds_client_text(),

@@ -7,12 +7,22 @@ use crate::engine::{Pattern, PatternOptions, Relation};
 
 const MAX_DEPTH: usize = 64;
 
+/// The names that the gateway gives each request. Taking one for a property that is not set would make it null.
+const EXCHANGE_NAMES: [&str; 8] =
+    ["request", "response", "contexts", "context", "session", "attributes", "exchange", "now"];
+
 /// When an expression is evaluated, which settles what it can read.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Stage {
     Load,
     Request,
     Response,
+}
+
+/// Something that an expression uses and rerail lacks.
+pub struct Unsupported {
+    pub feature: String,
+    pub message: String,
 }
 
 /// What the parser needs of the configuration around an expression.
@@ -24,6 +34,9 @@ pub trait Names {
 
     fn pattern(&mut self, source: &[u8], options: PatternOptions) -> Result<Pattern, String>;
 
+    /// Parsing goes on, so that the rest of a condition can still be used.
+    fn note_unsupported(&mut self, unsupported: Unsupported);
+
     /// The value of an expression that reads nothing of the exchange.
     fn fold(&mut self, constant: &Expr) -> Result<Value, String>;
 }
@@ -31,9 +44,11 @@ pub trait Names {
 type Parsed = Result<Expr, String>;
 
 pub fn parse(mut text: &str, stage: Stage, names: &mut dyn Names) -> Parsed {
-    let (mut parts, mut literal) = (Vec::new(), String::new());
+    let mut parts = Vec::new();
+    let mut literal = String::new();
     while let Some(open) = text.match_indices('{').map(|(at, _)| at).find(|&at| text[..at].ends_with(['$', '#'])) {
-        let (before, after) = (&text[..open - 1], &text[open + 1..]);
+        let before = &text[..open - 1];
+        let after = &text[open + 1..];
         if let Some(before) = before.strip_suffix('\\') {
             literal.extend([before, &text[open - 1..=open]]);
             text = after;
@@ -153,7 +168,8 @@ impl<'a> Parser<'a> {
 
     fn binary(&mut self, level: usize) -> Parsed {
         let Some(operators) = LEVELS.get(level) else { return self.nested(Self::unary) };
-        let (outer, mut left) = (self.depth, self.binary(level + 1)?);
+        let outer = self.depth;
+        let mut left = self.binary(level + 1)?;
         while let Some(&(.., operator)) = operators.iter().find(|(sign, word, _)| self.eat(sign) || self.eat(word)) {
             self.deepen()?;
             left = Expr::Binary(operator, [left, self.binary(level + 1)?].into());
@@ -223,10 +239,12 @@ impl<'a> Parser<'a> {
     /// Takes as many members after `root` as make up the name of a field or of a property.
     fn named(&mut self, root: &str) -> Parsed {
         let mut paths = vec![(root.to_owned(), self.tokens)];
-        while let Some((name, rest)) = Self::member(paths[paths.len() - 1].1).filter(|_| paths.len() < MAX_DEPTH) {
+        while paths.len() < MAX_DEPTH
+            && let Some((name, rest)) = Self::member(paths[paths.len() - 1].1)
+        {
             paths.push((format!("{}.{name}", paths[paths.len() - 1].0), rest));
         }
-        if !["request", "response", "contexts", "context", "session", "attributes"].contains(&root) {
+        if !EXCHANGE_NAMES.contains(&root) {
             for (path, rest) in paths.iter().rev() {
                 if let Some(value) = self.names.value(path)? {
                     self.tokens = rest;
@@ -238,8 +256,14 @@ impl<'a> Parser<'a> {
         let known = paths.iter().rev().find_map(|(path, rest)| Some((field(path)?, *rest)));
         let is_whole =
             |&(field, rest): &(Field, _)| matches!(field, Field::Collection(_)) || Self::member(rest).is_none();
-        let written = &paths[paths.len() - 1].0;
-        let (field, rest) = known.filter(is_whole).ok_or_else(|| format!("`{written}` is not supported"))?;
+        let (written, after_all) = &paths[paths.len() - 1];
+        let Some((field, rest)) = known.filter(is_whole) else {
+            self.tokens = after_all;
+            // The members of a session or of attributes are the site's own, and no feature each.
+            let feature = if root.starts_with("con") || root.starts_with("re") { paths.get(1) } else { None };
+            let feature = feature.map_or(root, |(path, _)| path).to_owned();
+            return Ok(self.unsupported(feature, format!("`{written}` is not supported")));
+        };
         self.tokens = rest;
         match (self.stage, root) {
             (Stage::Load, _) => Err(format!("`{written}` is not known at load, when this is evaluated")),
@@ -248,11 +272,15 @@ impl<'a> Parser<'a> {
         }
     }
 
+    fn unsupported(&mut self, feature: String, message: String) -> Expr {
+        self.names.note_unsupported(Unsupported { feature, message });
+        Expr::Unsupported
+    }
+
     /// After the `(`.
     fn call(&mut self, name: &str, receiver: Option<Expr>) -> Parsed {
         let kind = if receiver.is_some() { "method" } else { "function" };
-        let (function, counts) =
-            Function::named(name, receiver.is_some()).ok_or_else(|| format!("the {kind} `{name}` is not supported"))?;
+        let known = Function::named(name, receiver.is_some());
         let mut arguments = Vec::from_iter(receiver);
         let given = arguments.len();
         while !self.eat(")") {
@@ -261,6 +289,9 @@ impl<'a> Parser<'a> {
             }
             arguments.push(self.choice()?);
         }
+        let Some((function, counts)) = known else {
+            return Ok(self.unsupported(format!("{name}()"), format!("the {kind} `{name}` is not supported")));
+        };
         if !counts.contains(&arguments.len()) {
             return Err(format!("`{name}` cannot take {} arguments", arguments.len() - given));
         }

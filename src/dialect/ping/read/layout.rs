@@ -3,9 +3,9 @@
 use std::path::{Path, PathBuf};
 use std::rc::Rc;
 
-use super::read::Reader;
-use super::{Behaviour, Gateway, Use};
+use super::Reader;
 use crate::dialect::Surroundings;
+use crate::dialect::ping::{Gateway, Handler, Target};
 use crate::engine::Loader;
 
 const CONFIG: &str = "config.json";
@@ -19,8 +19,11 @@ fn locate(path: &Path) -> (PathBuf, Option<PathBuf>) {
     } else if let Some(folder) = [path.into(), path.join("config")].into_iter().find(|it| is_whole(it)) {
         (folder, None)
     } else if holder.canonicalize().is_ok_and(|real| real.ends_with("routes")) {
-        let above = holder.parent().filter(|_| holder.ends_with("routes"));
-        (above.map_or_else(|| holder.join(".."), PathBuf::from), Some(path.into()))
+        let above = match holder.parent() {
+            Some(parent) if holder.ends_with("routes") => parent.into(),
+            _ => holder.join(".."),
+        };
+        (above, Some(path.into()))
     } else {
         (path.into(), Some(path.into()))
     }
@@ -40,6 +43,8 @@ pub fn load(path: &Path, surroundings: &Surroundings, loader: &mut Loader) -> Op
         config_folder: if config_folder.is_file() { config_folder.with_file_name("") } else { config_folder },
         chosen_routes,
         objects: Vec::new(),
+        summaries: Vec::new(),
+        reach: Default::default(),
         constants: Default::default(),
         subjects: Default::default(),
         scratch: Default::default(),
@@ -56,14 +61,16 @@ pub fn load(path: &Path, surroundings: &Surroundings, loader: &mut Loader) -> Op
 
 impl Reader<'_, '_> {
     /// The handler of config.json, whose filters guard every route. Without one, a Router stands in.
-    fn entry(&mut self, config: Option<&Path>) -> Option<Use> {
+    fn entry(&mut self, config: Option<&Path>) -> Option<Target> {
         let mut scope = Rc::default();
         if let Some(config) = config {
             let file = self.document(config)?;
             scope = self.scope(&file, &scope);
             if let Some(handler) = file.get("handler").present() {
                 let entry = self.target(&file, CONFIG, &scope)?;
-                if let Some(unread) = &self.chosen_routes {
+                if let Some(unread) = &self.chosen_routes
+                    && !self.reach.gap.is_impassable()
+                {
                     self.loader
                         .error(handler.span, format!("no Router of this handler reads {}", unread.display()))
                         .help("pass this config.json itself to `--rules`, or move the routes away from it");
@@ -73,7 +80,7 @@ impl Reader<'_, '_> {
         }
         let routes = self.chosen_routes.take().unwrap_or_else(|| self.config_folder.join("routes"));
         let branches = self.routes(&routes, None, &scope)?;
-        let handler = self.add(Default::default(), None, Behaviour::Dispatch { branches, default: None });
-        Some(Use { base: None, handler })
+        let handler = self.add_handler(Default::default(), Handler::Dispatch { branches, default: None });
+        Some(Target { base: None, handler })
     }
 }

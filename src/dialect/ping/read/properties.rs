@@ -2,10 +2,10 @@
 
 use std::rc::Rc;
 
-use super::expression::{self, Arena, Context, Expr, Kind, Memory, Names, Stage, Value};
-use super::read::{MAX_DEPTH, Progress, Reader, Scope};
+use super::{MAX_DEPTH, Progress, Reader, Scope};
 use crate::dialect::common::document::{Node, Value as Json, whole_number};
 use crate::dialect::common::template::split_outside_braces;
+use crate::dialect::ping::expression::{self, Arena, Context, Expr, Kind, Memory, Names, Stage, Unsupported, Value};
 use crate::engine::{Fault, Pattern, PatternOptions};
 
 /// The longest that tokens may make one string.
@@ -29,7 +29,7 @@ fn transformation(node: &Node) -> Option<&Node> {
 
 impl Reader<'_, '_> {
     /// Evaluates every property of a file, so that a broken one is reported even if nothing uses it.
-    pub fn check_properties(&mut self, scope: &Rc<Scope>) {
+    pub(super) fn check_properties(&mut self, scope: &Rc<Scope>) {
         for property in scope.properties.members(self.loader) {
             if property.name.starts_with('$') {
                 self.refuse_transformation(property);
@@ -50,6 +50,12 @@ impl Reader<'_, '_> {
         for owner in scope.lineage() {
             if let Some(node) = find(&owner.properties, name).filter(|node| !self.is_begun(node)) {
                 return self.property_value(node, owner).map(Some).ok_or_else(|| format!("`{name}` has an error"));
+            }
+            if let Some(unread) = transformation(&owner.properties) {
+                return Err(format!(
+                    "`{name}` may be among the properties of `{}`, which is not supported",
+                    unread.name
+                ));
             }
         }
         let folder = std::path::absolute(&self.config_folder).unwrap_or_default();
@@ -176,19 +182,31 @@ impl Reader<'_, '_> {
         Ok(out + text)
     }
 
-    fn parse(&mut self, text: &str, stage: Stage, scope: &Rc<Scope>) -> Result<Expr, String> {
+    /// With the first thing in it that rerail cannot evaluate.
+    fn parse(&mut self, text: &str, stage: Stage, scope: &Rc<Scope>) -> Result<(Expr, Option<Unsupported>), String> {
         let text = self.substitute(text, scope, 0)?;
-        expression::parse(&text, stage, &mut InScope { reader: self, scope })
+        let mut names = InScope { reader: self, scope, unsupported: None };
+        let expr = expression::parse(&text, stage, &mut names)?;
+        Ok((expr, names.unsupported))
+    }
+
+    /// A setting in which tokens are replaced, and `${...}` is text like any other.
+    pub(super) fn text_with_tokens(&mut self, node: &Node, scope: &Rc<Scope>) -> Option<String> {
+        let Some(text) = node.as_text() else { return self.string(node, scope) };
+        let replaced = self.substitute(text, scope, 0);
+        replaced.map_err(|cause| self.loader.error(node.span, format!("in `{text}`: {cause}"))).ok()
     }
 
     /// The value of a configuration expression.
-    pub fn configured(&mut self, text: &str, scope: &Rc<Scope>) -> Result<Value, String> {
-        let expr = self.parse(text, Stage::Load, scope)?;
-        InScope { reader: self, scope }.fold(&expr)
+    pub(super) fn configured(&mut self, text: &str, scope: &Rc<Scope>) -> Result<Value, String> {
+        match self.parse(text, Stage::Load, scope)? {
+            (expr, None) => InScope { reader: self, scope, unsupported: None }.fold(&expr),
+            (_, Some(unsupported)) => Err(unsupported.message),
+        }
     }
 
     /// A setting that is text, or a number, once it is evaluated.
-    pub fn string(&mut self, node: &Node, scope: &Rc<Scope>) -> Option<String> {
+    pub(super) fn string(&mut self, node: &Node, scope: &Rc<Scope>) -> Option<String> {
         let value = self.constant(node, scope)?;
         if !matches!(value.kind, Kind::Text(_) | Kind::Int(_) | Kind::Bool(_)) {
             self.loader.error(node.span, "this must be a string, or an expression that gives one");
@@ -198,7 +216,7 @@ impl Reader<'_, '_> {
     }
 
     /// An array of such settings, or a `$list`.
-    pub fn strings(&mut self, node: &Node, scope: &Rc<Scope>) -> Vec<String> {
+    pub(super) fn strings(&mut self, node: &Node, scope: &Rc<Scope>) -> Vec<String> {
         match transformation(node).filter(|member| member.name == "$list") {
             Some(list) => self.string(list, scope).unwrap_or_default().split(',').map(|it| it.trim().into()).collect(),
             None => node.items(self.loader).iter().filter_map(|item| self.string(item, scope)).collect(),
@@ -206,14 +224,22 @@ impl Reader<'_, '_> {
     }
 
     /// A runtime expression.
-    pub fn expression(&mut self, node: &Node, stage: Stage, scope: &Rc<Scope>) -> Option<Expr> {
+    pub(super) fn expression(&mut self, node: &Node, stage: Stage, scope: &Rc<Scope>) -> Option<Expr> {
         let Some(text) = node.as_text() else { return self.constant(node, scope).map(Expr::Value) };
         let parsed = self.parse(text, stage, scope);
-        parsed.map_err(|cause| self.loader.error(node.span, format!("in `{text}`: {cause}"))).ok()
+        let (expr, unsupported) =
+            parsed.map_err(|cause| self.loader.error(node.span, format!("in `{text}`: {cause}"))).ok()?;
+        if let Some(Unsupported { feature, message }) = unsupported {
+            self.loader
+                .error(node.span, format!("in `{text}`: {message}"))
+                .help("pass `--fallback URL` to leave it to the old server")
+                .feature = Some(feature);
+        }
+        Some(expr)
     }
 
     /// One runtime expression, or an array of them.
-    pub fn expressions(&mut self, node: &Node, stage: Stage, scope: &Rc<Scope>) -> Vec<Expr> {
+    pub(super) fn expressions(&mut self, node: &Node, stage: Stage, scope: &Rc<Scope>) -> Vec<Expr> {
         let written = if let Json::List(items) = &node.value { &items[..] } else { std::slice::from_ref(node) };
         let mut exprs = Vec::new();
         for item in written.iter().filter_map(Node::present) {
@@ -231,7 +257,8 @@ impl Reader<'_, '_> {
         if let Some(environment) = self.environment {
             return Ok(environment);
         }
-        let (mut names, mut values) = (Vec::new(), Vec::new());
+        let mut names = Vec::new();
+        let mut values = Vec::new();
         for (name, value) in std::env::vars_os() {
             names.push(self.constants.add_text(name.as_encoded_bytes())?);
             values.push(self.constants.add_text(value.as_encoded_bytes())?);
@@ -243,6 +270,7 @@ impl Reader<'_, '_> {
 struct InScope<'r, 'a, 'o> {
     reader: &'r mut Reader<'a, 'o>,
     scope: &'r Rc<Scope>,
+    unsupported: Option<Unsupported>,
 }
 
 impl Names for InScope<'_, '_, '_> {
@@ -262,8 +290,13 @@ impl Names for InScope<'_, '_, '_> {
         self.reader.loader.try_pattern(source, options).map_err(|cause| format!("a pattern is invalid: {cause}"))
     }
 
+    fn note_unsupported(&mut self, unsupported: Unsupported) {
+        self.unsupported.get_or_insert(unsupported);
+    }
+
     fn fold(&mut self, constant: &Expr) -> Result<Value, String> {
-        let (Reader { constants, scratch, .. }, mut memory) = (&mut *self.reader, Memory::default());
+        let Reader { constants, scratch, .. } = &mut *self.reader;
+        let mut memory = Memory::default();
         let mut context = Context { constants, memory: &mut memory, exchange: None };
         let value = scratch.at_load(|evaluator| context.evaluate(constant, evaluator)).map_err(cause)?;
         constants.adopt(value, &memory).map_err(cause)
