@@ -1,12 +1,14 @@
 """Runs scenarios and prints a table for each.
 
-On a shared machine absolute times drift, and requests a second measure the load generator. So the contenders take
-turns in short bursts, and the figure that holds is the median, over the rounds, of the ratio of CPU per request.
+On a shared machine absolute times drift. So the contenders take turns in short bursts, and the figure that holds is the
+median, over the rounds, of the ratio of CPU per request. Requests a second measure the proxy only where the load
+saturates it; under wrk they measure wrk.
 """
 
 import argparse
 import contextlib
 import resource
+import shutil
 import socket
 import subprocess
 import sys
@@ -19,7 +21,7 @@ from statistics import median, quantiles
 
 import plot
 import site_memory
-from configs import fixture
+from configs import fixture, saturate
 from scenarios import SCENARIOS, Contender, Scenario, one_rewrite
 from servers import OTHER_CORES, ROOT, MissingToolError, Place, Server, free_port, running, stolen_seconds
 from traffic import Burst, Load, drive, verify
@@ -48,34 +50,41 @@ class Rig:
     binaries: Path
     origin_port: int
     rounds: int
+    baseline: Path | None = None
+    """Another build, which runs each scenario's first contender too."""
 
     @contextlib.contextmanager
     def serving(self, contender: Contender) -> Iterator[Server]:
         folder = Path(tempfile.mkdtemp(dir=self.folder))
         # Apache reads its files as another user.
         folder.chmod(0o755)
-        place = Place(folder / "server", free_port(), self.origin_port, self.binaries)
+        place = Place(folder / "server", free_port(), self.origin_port, contender.binaries or self.binaries)
         with running(contender.launcher, place, contender.cores) as server:
             yield server
+        # Access logs grow quickly.
+        shutil.rmtree(folder)
 
     def measure(self, scenario: Scenario) -> list[Record]:
         with contextlib.ExitStack() as stack:
             rig = self
-            if scenario.origin:
-                origin = stack.enter_context(self.serving(Contender("origin", scenario.origin, [], cores=OTHER_CORES)))
+            if launcher := saturate if scenario.load.saturates else scenario.origin:
+                origin = stack.enter_context(self.serving(Contender("origin", launcher, [], cores=OTHER_CORES)))
                 rig = replace(self, origin_port=origin.port)
             entries = []
-            for contender in scenario.contenders:
+            contenders = list(scenario.contenders)
+            if self.baseline:
+                contenders.insert(1, replace(contenders[0], name="the baseline", binaries=self.baseline))
+            for contender in contenders:
                 load = replace(scenario.load, connections=contender.connections or scenario.load.connections)
                 server = stack.enter_context(rig.serving(contender))
                 if contender.is_verified:
                     verify(server.port, contender.asks, load)
-                drive(server.port, contender.asks, load, self.folder)
+                drive(server.port, contender.asks, load, self.folder, rig.origin_port)
                 entries.append((contender, load, server, Record(contender.name, start_seconds=server.start_seconds)))
             for number in range(self.rounds):
                 for contender, load, server, record in reversed(entries) if number % 2 else entries:
                     before = server.cpu_seconds()
-                    burst = drive(server.port, contender.asks, load, self.folder)
+                    burst = drive(server.port, contender.asks, load, self.folder, rig.origin_port)
                     record.costs.append((server.cpu_seconds() - before) / burst.requests)
                     record.bursts.append(burst)
                     record.resident_bytes = server.resident_bytes()
@@ -83,7 +92,8 @@ class Rig:
 
     def latency(self) -> list[Record]:
         contenders = one_rewrite()
-        [peer] = replace(self, rounds=3).measure(Scenario([each for each in contenders if each.name == "nginx"]))
+        by_nginx = Scenario([each for each in contenders if each.name == "nginx"], Load())
+        [peer] = replace(self, rounds=3, baseline=None).measure(by_nginx)
         rate = int(median(burst.requests / burst.seconds for burst in peer.bursts) / 2)
         return self.measure(Scenario(contenders, Load(rate=rate, seconds=2)))
 
@@ -92,7 +102,7 @@ class Rig:
         print_row("---", "---:")
         for contender in (each for each in one_rewrite() if each.name != "HAProxy"):
             with self.serving(contender) as server, contextlib.ExitStack() as stack:
-                drive(server.port, contender.asks, Load(connections=4), self.folder)
+                drive(server.port, contender.asks, Load(connections=4), self.folder, self.origin_port)
                 before = server.resident_bytes()
                 for number in range(IDLE_CONNECTIONS):
                     client = stack.enter_context(socket.create_connection(("127.0.0.1", server.port), timeout=10))
@@ -163,13 +173,15 @@ def main() -> int:
     parser.add_argument("scenarios", nargs="*", metavar="SCENARIO", help="default: all, which takes about 20 minutes")
     parser.add_argument("--rounds", type=int, default=9, help="default: 9")
     parser.add_argument("--binaries", type=Path, help="a Cargo output folder to use, instead of building")
+    parser.add_argument("--baseline", type=Path, help="a folder with another build of rerail, to compare with")
     parser.add_argument("--plot", type=Path, metavar="SVG", help="draw the scaling scenario")
     options = parser.parse_args()
     if unknown := set(options.scenarios) - set(titles):
         parser.error(f"no scenario is called {', '.join(sorted(unknown))}")
     if not options.binaries:
-        subprocess.run("cargo build --release --bin rerail --example fixtures".split(), cwd=ROOT, check=True)
+        subprocess.run("cargo build --release --bin rerail --examples".split(), cwd=ROOT, check=True)
     binaries = (options.binaries or ROOT / "target/release").resolve()
+    baseline = options.baseline and options.baseline.resolve()
     resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
 
     status = 0
@@ -180,7 +192,7 @@ def main() -> int:
             for scenario in options.scenarios or titles:
                 print(f"\n### {titles[scenario]}\n", flush=True)
                 try:
-                    run(scenario, Rig(folder, binaries, origin.port, options.rounds), options.plot)
+                    run(scenario, Rig(folder, binaries, origin.port, options.rounds, baseline), options.plot)
                 except MissingToolError as missing:
                     print(f"Not run: {missing}", file=sys.stderr)
                     status = 1

@@ -1,13 +1,13 @@
-"""Each proxy's configuration: one worker, no logs, pooled upstream connections, the same forwarding headers."""
+"""Each proxy's configuration: one worker, pooled upstream connections, the same forwarding headers."""
 
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from servers import Launcher, Place, tool
+from servers import Launcher, Place, free_port, tool
 
 ORIGIN = "http://origin.invalid"
-"""In a rule file, this stands for the origin."""
+"""In a rule file or an option, this stands for the origin."""
 
 
 @dataclass(frozen=True)
@@ -29,6 +29,18 @@ def fixture(role: str) -> Launcher:
     ]
 
 
+def saturate(place: Place) -> list[str]:
+    return [str(place.binaries / "examples/saturate"), str(place.port)]
+
+
+def observed() -> tuple[str, ...]:
+    """rerail's options for an access log and metrics, as in production."""
+    return ("--access-log", "access.log", "--admin", f"127.0.0.1:{free_port()}")
+
+
+NGINX_LOG = "access_log access.log combined buffer=64k flush=1s;"
+
+
 def rerail(rules: Rules, *options: str, tls: bool = False, workers: int = 1) -> Launcher:
     def launcher(place: Place) -> list[str]:
         address, origin = f"127.0.0.1:{place.port}", f"http://127.0.0.1:{place.origin_port}"
@@ -41,7 +53,8 @@ def rerail(rules: Rules, *options: str, tls: bool = False, workers: int = 1) -> 
         else:
             path = tree(place, rules)
         common = ["serve", "--workers", str(workers), "--upstream", origin, "--rules", path]
-        return [str(place.binaries / "rerail"), *common, *listen, *options]
+        own = [option.replace(ORIGIN, origin) for option in options]
+        return [str(place.binaries / "rerail"), *common, *listen, *own]
 
     return launcher
 

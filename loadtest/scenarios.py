@@ -2,12 +2,15 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 
+import applications
+import long_runs
 import sites
-from configs import NGINX_LARGE_BODIES, apache, fixture, haproxy, nginx, rerail
+from configs import NGINX_LARGE_BODIES, NGINX_LOG, ORIGIN, apache, fixture, haproxy, nginx, observed, rerail, tree
 from dialects import Table, csv_rows, iis_map, iis_rules, ping_mappings, sap_rules, tyk_endpoints
 from rule_sets import PASS, CatchAlls, Mixed, RedirectService, misses, word
-from servers import CORES, PROXY_CORES, Launcher
+from servers import CORES, PROXY_CORES, Launcher, Place
 from traffic import Ask, Load
 
 MIB = 1 << 20
@@ -22,12 +25,14 @@ class Contender:
     connections: int | None = None
     """Fewer than the scenario's, for one so slow that it could not answer them all within a burst."""
     cores: list[int] = field(default_factory=lambda: PROXY_CORES)
+    binaries: Path | None = None
+    """In place of the usual ones."""
 
 
 @dataclass(frozen=True)
 class Scenario:
     contenders: list[Contender]
-    load: Load = field(default_factory=Load)
+    load: Load = field(default_factory=lambda: Load(saturates=True))
     origin: Launcher | None = None
     """In place of the usual one."""
 
@@ -47,9 +52,54 @@ def one_rewrite(tls: bool = False) -> list[Contender]:
     ]
 
 
+def production() -> Scenario:
+    """A hardened blog's .htaccess before an upstream, with the access log and metrics on"""
+    files = applications.tree(applications.SHAPES["a hardened blog"])
+    asks = applications.pages()
+
+    def by_nginx(place: Place) -> list[str]:
+        return nginx(f"{NGINX_LOG} root {tree(place, files)}; {applications.NGINX_HARDENED_BLOG}")(place)
+
+    return Scenario(
+        [
+            Contender("rerail", rerail(files, *observed()), asks),
+            Contender("rerail on epoll", rerail(files, *observed(), "--driver", "epoll"), asks),
+            Contender("nginx, translated by hand", by_nginx, asks),
+        ]
+    )
+
+
+def logged() -> Scenario:
+    """One rewrite, with the access log and metrics on"""
+    return Scenario(
+        [
+            Contender("rerail", rerail(ONE_RULE, *observed()), REWRITTEN),
+            Contender("rerail with neither", rerail(ONE_RULE), REWRITTEN),
+            Contender("nginx with a buffered log", nginx(NGINX_LOG + NGINX_ONE_RULE), REWRITTEN),
+        ]
+    )
+
+
 def rewrite() -> Scenario:
     """Proxy with one rewrite, 128-byte body"""
     return Scenario([*one_rewrite(), Contender("a relay that parses nothing", fixture("relay"), REWRITTEN, False)])
+
+
+def wrk() -> Scenario:
+    """The same under wrk, which leaves the proxy time to sleep"""
+    return replace(rewrite(), load=Load())
+
+
+def fallback() -> Scenario:
+    """A request that is left to the old server, against a proxied rewrite"""
+    untouched = [Ask(ask.expected, ask.expected) for ask in REWRITTEN]
+    rules = f"{ONE_RULE}\n<Location /new/>\nDav On\n</Location>\n"
+    return Scenario(
+        [
+            Contender("a proxied rewrite", rerail(ONE_RULE), REWRITTEN),
+            Contender("a fallback", rerail(rules, "--fallback", ORIGIN), untouched),
+        ]
+    )
 
 
 def redirect() -> Scenario:
@@ -135,6 +185,19 @@ def conditions() -> Scenario:
             Contender("nginx, translated by hand", nginx(*many.nginx_by_hand()), many.hits()),
         ]
     )
+
+
+def block_lists() -> Scenario:
+    """Long runs of tests on one input, none of which matches"""
+    rule_sets = {"1 rule": ONE_RULE, **long_runs.rule_sets()}
+    return Scenario([Contender(name, rerail(rules), misses()) for name, rules in rule_sets.items()])
+
+
+def stock_files() -> Scenario:
+    """The .htaccess of three kinds of application, with every request going to the front controller"""
+    trees = {name: applications.tree(htaccess) for name, htaccess in applications.SHAPES.items()}
+    one = Contender("1 rule", rerail(ONE_RULE), applications.pages(None))
+    return Scenario([one, *(Contender(name, rerail(files), applications.pages()) for name, files in trees.items())])
 
 
 def scaling() -> Scenario:
@@ -233,8 +296,8 @@ def workers() -> Scenario:
 SCENARIOS = {
     scenario.__name__: scenario
     for scenario in (
-        *(rewrite, redirect, tls, http2, connections, download, upload),
-        *(miss, hit, conditions, scaling, htaccess),
+        *(production, logged, rewrite, wrk, fallback, redirect, tls, http2, connections, download, upload),
+        *(miss, hit, conditions, block_lists, stock_files, scaling, htaccess),
         *(small_file, large_file, php),
         *(tyk, ping, sap, iis, iismap, csv, workers),
     )

@@ -3,6 +3,7 @@
 import http.client
 import json
 import re
+import socket
 import ssl
 import subprocess
 from dataclasses import dataclass
@@ -35,6 +36,8 @@ class Ask:
 class Load:
     connections: int = 128
     seconds: int = 1
+    saturates: bool = False
+    """Whether `saturate` is both generator and origin. It takes only small plaintext exchanges."""
     tls: bool = False
     http2: bool = False
     closes: bool = False
@@ -86,8 +89,20 @@ def verify(port: int, asks: list[Ask], load: Load) -> None:
             raise RuntimeError(f"{ask} got {response.status}, {size} bytes, target {target}, Location {location}")
 
 
-def drive(port: int, asks: list[Ask], load: Load, folder: Path) -> Burst:
+def drive(port: int, asks: list[Ask], load: Load, folder: Path, origin_port: int) -> Burst:
+    if load.saturates:
+        return saturate(port, asks, load, folder / "requests", origin_port)
     return (oha if load.rate else h2load if load.http2 else wrk)(port, asks, load, folder / "requests")
+
+
+def saturate(port: int, asks: list[Ask], load: Load, file: Path, origin_port: int) -> Burst:
+    file.write_bytes("\0".join(map(load.head, asks)).encode())
+    with socket.create_connection(("127.0.0.1", origin_port), timeout=load.seconds + 60) as generator:
+        generator.sendall(f"DRIVE {port} {load.connections} {load.seconds * 1000} {file}\n".encode())
+        requests, seconds, p50, p99, errors = map(float, generator.recv(4096).split())
+    if errors or not requests:
+        raise RuntimeError(f"{errors:.0f} of {requests:.0f} requests failed")
+    return Burst(int(requests), seconds, p50, p99)
 
 
 def generate(command: list[str], load: Load) -> str:
