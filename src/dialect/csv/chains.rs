@@ -2,9 +2,10 @@
 
 use std::mem::swap;
 
-use super::key::HostNumber;
+use super::key::Host;
+use super::read::BROKEN_ROWS;
 use super::sheet::MAX_ERRORS;
-use super::{Found, Redirects, Url};
+use super::{Extent, Found, Redirects, Url};
 use crate::engine::{Loader, Source};
 use crate::http::url::{AbsoluteUrl, Authority, split_query};
 
@@ -34,17 +35,33 @@ struct Follower<'a> {
     next_location: Vec<u8>,
 }
 
-pub fn report(list: &Redirects, source: &Source, loader: &mut Loader) {
-    let (trail, key, location, next_location) = Default::default();
-    let mut follower = Follower { list, marks: vec![Mark::New; list.rows.len()], trail, key, location, next_location };
+/// With a fallback a loop is no error, since the old server may see it coming. Returns the rows that are left to it.
+pub fn report(list: &Redirects, source: &Source, loader: &mut Loader) -> Vec<usize> {
+    let mut follower = Follower {
+        list,
+        marks: vec![Mark::New; list.rows.len()],
+        trail: Vec::new(),
+        key: Vec::new(),
+        location: Vec::new(),
+        next_location: Vec::new(),
+    };
     let line = |row: usize| source.line_of(list.rows[row].span.range().start);
-    let (mut loops, mut chains, mut is_in_loop) = (0, 0, vec![false; list.rows.len()]);
+    let mut loops = 0;
+    let mut chains = 0;
+    let mut is_in_loop = vec![false; list.rows.len()];
+    let mut falling_back = Vec::new();
     for (number, row) in list.rows.iter().enumerate() {
-        let rests = if row.is_prefix { &[SOME_REST, b""][..] } else { &[&b""[..]] };
+        let rests = if row.extent != Extent::Exact { &[SOME_REST, b""][..] } else { &[&b""[..]] };
         if let Some(cycle) = rests.iter().find_map(|rest| follower.find_loop(number, rest)) {
             loops += 1;
-            if !cycle.iter().any(|&row| is_in_loop[row]) && loops <= MAX_ERRORS {
-                loader.error(list.rows[cycle[0]].span, describe_loop(cycle.iter().map(|&row| line(row)))).help(
+            let message = describe_loop(cycle.iter().map(|&row| line(row)));
+            if loader.options.deployment.has_fallback() {
+                for &row in cycle.iter().filter(|&&row| !is_in_loop[row]) {
+                    loader.fall_back(BROKEN_ROWS, list.rows[row].span, "row", &message);
+                    falling_back.push(row);
+                }
+            } else if !cycle.iter().any(|&row| is_in_loop[row]) && loops <= MAX_ERRORS {
+                loader.error(list.rows[cycle[0]].span, message).help(
                     "change or delete a row; a source matches in either scheme, and with any query unless it has one",
                 );
             }
@@ -64,6 +81,7 @@ pub fn report(list: &Redirects, source: &Source, loader: &mut Loader) {
     if chains > MAX_WARNINGS {
         loader.warn("redirect-chain", None, format!("{} more rows lead to another redirect", chains - MAX_WARNINGS));
     }
+    falling_back
 }
 
 fn describe_loop(lines: impl ExactSizeIterator<Item = usize>) -> String {
@@ -95,9 +113,10 @@ impl Follower<'_> {
     /// Fills in the trail. If that ends in a loop, returns the place where the loop begins.
     fn follow(&mut self, start: usize, rest: &[u8]) -> Option<usize> {
         let list = self.list;
-        let (mut host, mut carrying_hops) = (list.rows[start].host, 0);
+        let mut host = list.rows[start].host;
+        let mut carrying_hops = 0;
         self.trail.push(start);
-        if !list.rows[start].is_prefix && self.marks[start] == Mark::New {
+        if list.rows[start].extent == Extent::Exact && self.marks[start] == Mark::New {
             self.marks[start] = Mark::OnTrail;
         }
         list.location(&Found { row: start, rest }, b"", &mut self.location);
@@ -107,9 +126,13 @@ impl Follower<'_> {
             let row = &list.rows[found.row];
             self.trail.push(found.row);
             // With nothing carried along, the row leads where it does when it is asked for directly.
-            if !row.is_prefix && row.host == url.host && (row.has_query || url.query.is_empty()) {
+            let is_same_host = row.host.number() == url.host.number();
+            if row.extent == Extent::Exact && is_same_host && (row.has_query || url.query.is_empty()) {
                 match self.marks[found.row] {
-                    Mark::New => (self.marks[found.row], carrying_hops) = (Mark::OnTrail, 0),
+                    Mark::New => {
+                        self.marks[found.row] = Mark::OnTrail;
+                        carrying_hops = 0;
+                    }
                     Mark::OnTrail => return self.trail.iter().position(|&earlier| earlier == found.row),
                     Mark::Settled => return None,
                 }
@@ -127,11 +150,14 @@ impl Follower<'_> {
 }
 
 /// The request that a Location leads to, if it comes back here. A full URL does so only if some source names its host.
-fn local_url<'a>(list: &Redirects, location: &'a [u8], host: HostNumber, spare: &mut Vec<u8>) -> Option<Url<'a>> {
+fn local_url<'a>(list: &Redirects, location: &'a [u8], host: Host, buffer: &mut Vec<u8>) -> Option<Url<'a>> {
     let (host, rest) = match AbsoluteUrl::parse(location) {
         Some(url) => {
             let authority = Authority::parse(url.authority).filter(|it| matches!(it.port, None | Some(80 | 443)))?;
-            (Some(list.host(authority.host, spare)).filter(|&host| host != HostNumber::ANY)?, url.rest)
+            match list.tables.host(authority.host, url.is_tls()?, buffer) {
+                Host::ANY => return None,
+                host => (host, url.rest),
+            }
         }
         None if location.starts_with(b"/") && !location.starts_with(b"//") => (host, location),
         None => return None,

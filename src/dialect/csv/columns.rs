@@ -1,7 +1,7 @@
 //! Works out from the top of the file which character separates the cells, and which column is which.
 
 use super::records::{Record, Records};
-use crate::http::url::AbsoluteUrl;
+use crate::http::url::{AbsoluteUrl, Authority};
 
 const DELIMITERS: [(u8, &str); 3] = [(b',', "commas"), (b';', "semicolons"), (b'\t', "tabs")];
 /// How many rows are looked at.
@@ -18,14 +18,21 @@ enum Role {
     Status,
 }
 
-#[derive(Clone, Copy)]
+/// How much a header cell may hold besides a known name.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Names {
+    Known,
+    /// `Old Intranet URL`. A title can look like that too, so these count only if nothing else makes sense.
+    AmongOtherWords,
+}
+
 pub struct Columns {
     pub delimiter: u8,
     pub source: usize,
     pub target: usize,
     pub status: Option<usize>,
-    /// How many cells the header has, if there is one.
-    pub width: Option<usize>,
+    /// Empty if there is none.
+    pub header: Vec<String>,
     /// How many rows are title and header.
     pub skipped: usize,
 }
@@ -37,7 +44,7 @@ pub struct Unclear<'a> {
 }
 
 /// What a header cell names, and how surely: `Redirect URL` is a target unless another column is `New URL`.
-fn role(cell: &str) -> Option<(Role, u8)> {
+fn role(cell: &str, names: Names) -> Option<(Role, u8)> {
     let is_among = |names: &str, word: &str| names.split(' ').any(|name| name == word);
     let mut spaced = String::new();
     for (letter, before) in cell.split('(').next()?.chars().zip(" ".chars().chain(cell.chars())) {
@@ -60,8 +67,30 @@ fn role(cell: &str) -> Option<(Role, u8)> {
         ["type"] => (Role::Status, 1),
         [] if words.first()?.starts_with("redirect") => (Role::Target, 1),
         [] => (Role::Source, 1),
-        _ => return None,
+        _ if names == Names::Known => return None,
+        _ => {
+            let count = |names| telling.iter().filter(|word| is_among(names, word)).count();
+            match (count(SOURCE_NAMES), count(TARGET_NAMES)) {
+                (1, 0) => (Role::Source, 0),
+                (0, 1) => (Role::Target, 0),
+                _ => return None,
+            }
+        }
     })
+}
+
+/// Whether a cell with no scheme could start with a host, as in `example.com/a`.
+pub fn names_a_host(cell: &str) -> bool {
+    let first = cell.split('/').next().unwrap_or(cell);
+    first.trim_matches('.').contains('.') && Authority::parse(first.as_bytes()).is_some()
+}
+
+/// Whether the cells from `source` on look like a redirect. Cloudflare's sources may lack a scheme, and Redirection's
+/// may be patterns.
+fn is_redirect(record: &Record, source: usize) -> bool {
+    let [from, to, third] = [0, 1, 2].map(|offset| record.cell(source + offset));
+    let is_cloudflares = names_a_host(from) && AbsoluteUrl::parse(to.as_bytes()).is_some();
+    (is_url(to) && (is_url(from) || is_cloudflares)) || (third == "1" && from.contains('/') && !from.contains(' '))
 }
 
 fn is_url(cell: &str) -> bool {
@@ -69,54 +98,80 @@ fn is_url(cell: &str) -> bool {
 }
 
 /// The columns that have the best claim to a role.
-fn claimants(header: &Record, wanted: Role) -> Vec<usize> {
-    let claim = |cell| role(cell).filter(|(role, _)| *role == wanted).map(|(_, sureness)| sureness);
+fn claimants(header: &Record, wanted: Role, names: Names) -> Vec<usize> {
+    let claim = |cell| role(cell, names).filter(|(role, _)| *role == wanted).map(|(_, sureness)| sureness);
     let best = header.cells().filter_map(claim).max();
     header.cells().enumerate().filter(|&(_, cell)| best.is_some() && claim(cell) == best).map(|(at, _)| at).collect()
 }
 
 /// How the file reads with one delimiter.
 struct Reading<'a> {
-    /// A header outweighs any number of rows that merely look right.
+    /// A header of known names outweighs any number of rows that merely look right.
     score: usize,
     columns: Result<Columns, Unclear<'a>>,
 }
 
+const KNOWN_HEADER: usize = 2 * SAMPLE;
+
 fn read_with(text: &str, delimiter: u8) -> Option<Reading<'_>> {
-    let (mut records, mut odd_header) = (Records::new(text, delimiter), None);
+    let usual = read_with_names(text, delimiter, Names::Known);
+    if usual.as_ref().is_some_and(|reading| reading.columns.is_ok() || reading.score == KNOWN_HEADER) {
+        return usual;
+    }
+    read_with_names(text, delimiter, Names::AmongOtherWords)
+}
+
+/// The columns that a row names, if it is a header. `row` is its text, and `skipped` the number of rows above it.
+fn read_header<'a>(
+    record: &Record,
+    row: &'a str,
+    names: Names,
+    delimiter: u8,
+    skipped: usize,
+) -> Option<Result<Columns, Unclear<'a>>> {
+    let claims = [Role::Source, Role::Target, Role::Status].map(|role| claimants(record, role, names));
+    let [Some(source), Some(target), status] = claims.each_ref().map(|columns| columns.first().copied()) else {
+        return None;
+    };
+    if let Some(same) = claims.iter().find(|columns| columns.len() > 1) {
+        let cause = format!("the columns \"{}\" and \"{}\" mean the same", record.cell(same[0]), record.cell(same[1]));
+        return Some(Err(Unclear { row, cause, help: "rename or delete the one that is not to be used" }));
+    }
+    let header = record.cells().map(String::from).collect();
+    Some(Ok(Columns { delimiter, source, target, status, header, skipped: skipped + 1 }))
+}
+
+/// How many of the next rows pass `test`.
+fn count_rows(records: &mut Records, test: impl Fn(&Record) -> bool) -> usize {
+    (1..SAMPLE).filter(|_| records.next().is_some_and(|record| test(&record))).count()
+}
+
+fn read_with_names(text: &str, delimiter: u8, names: Names) -> Option<Reading<'_>> {
+    let mut records = Records::new(text, delimiter);
+    let mut odd_header = None;
     for skipped in 0..SAMPLE {
         let record = records.next()?;
         let start = record.written.as_ptr().addr() - text.as_ptr().addr();
         let row = &text[start..start + record.written.len()];
-        let urls: Vec<_> = record.cells().enumerate().filter(|(_, cell)| is_url(cell)).map(|(at, _)| at).collect();
-        let [sources, targets, statuses] = [Role::Source, Role::Target, Role::Status].map(|it| claimants(&record, it));
-        if let ([source, ..], [target, ..], []) = (&sources[..], &targets[..], &urls[..]) {
-            let (status, width) = (statuses.first().copied(), Some(record.cells().count()));
-            let columns = match [sources.clone(), targets.clone(), statuses].iter().find(|columns| columns.len() > 1) {
-                Some(same) => {
-                    let (one, other) = (record.cell(same[0]), record.cell(same[1]));
-                    let cause = format!("the columns \"{one}\" and \"{other}\" mean the same");
-                    Err(Unclear { row, cause, help: "rename or delete the one that is not to be used" })
-                }
-                None => {
-                    Ok(Columns { delimiter, source: *source, target: *target, status, width, skipped: skipped + 1 })
-                }
-            };
-            return Some(Reading { score: 2 * SAMPLE, columns });
-        }
         let first = record.cells().position(|cell| !cell.is_empty())?;
+        let first_url = if is_redirect(&record, first) { Some(first) } else { record.cells().position(is_url) };
+        if first_url.is_none()
+            && let Some(columns) = read_header(&record, row, names, delimiter, skipped)
+        {
+            let score = match names {
+                Names::Known => KNOWN_HEADER,
+                Names::AmongOtherWords => count_rows(&mut records, |it| it.cells().filter(|it| is_url(it)).count() > 1),
+            };
+            return Some(Reading { score, columns });
+        }
         let filled = record.cells().filter(|cell| !cell.is_empty()).count();
         // A title may name the site, but in a sentence or alone in its row.
-        if urls.is_empty() || (filled == 1 && !record.cell(first).starts_with('/')) {
-            odd_header = Some(row).filter(|_| filled > 1);
+        let is_title = filled == 1 && !record.cell(first).starts_with('/');
+        let (Some(source), false) = (first_url, is_title) else {
+            odd_header = (filled > 1).then_some(row);
             continue;
-        }
-        let source = urls[0];
-        let mut score = usize::from(is_url(record.cell(source + 1)));
-        for _ in 1..SAMPLE {
-            score +=
-                usize::from(records.next().is_some_and(|it| is_url(it.cell(source)) && is_url(it.cell(source + 1))));
-        }
+        };
+        let score = usize::from(is_redirect(&record, source)) + count_rows(&mut records, |it| is_redirect(it, source));
         let help = "give the file a header row that names its columns `source`, `target` and, if wanted, `status`";
         let columns = match odd_header {
             Some(row) => {
@@ -125,9 +180,14 @@ fn read_with(text: &str, delimiter: u8) -> Option<Reading<'_>> {
             None if source != first => {
                 Err(Unclear { row, cause: "the first cell is not a path or a URL".into(), help })
             }
-            None => {
-                Ok(Columns { delimiter, source, target: source + 1, status: Some(source + 2), width: None, skipped })
-            }
+            None => Ok(Columns {
+                delimiter,
+                source,
+                target: source + 1,
+                status: Some(source + 2),
+                header: Vec::new(),
+                skipped,
+            }),
         };
         return Some(Reading { score, columns });
     }
@@ -169,8 +229,10 @@ pub fn find(text: &str) -> Result<Columns, Unclear<'_>> {
             help: "add a header row, such as `source,target`",
         }),
         _ => {
-            readings.sort_by_key(|(_, reading)| {
-                reading.columns.as_ref().is_ok_and(|it| !row.contains(char::from(it.delimiter)))
+            readings.sort_by_key(|(_, reading)| match &reading.columns {
+                Ok(columns) if !columns.header.is_empty() => 0,
+                Ok(columns) if !row.contains(char::from(columns.delimiter)) => 2,
+                _ => 1,
             });
             readings.remove(0).1.columns
         }

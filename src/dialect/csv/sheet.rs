@@ -13,7 +13,7 @@ pub type Flaw = (String, &'static str);
 
 pub struct Sheet<'a> {
     source: &'a Source,
-    columns: Columns,
+    pub(super) columns: Columns,
 }
 
 pub struct Cells<'r> {
@@ -23,6 +23,7 @@ pub struct Cells<'r> {
     pub source: &'r str,
     pub target: &'r str,
     pub status: &'r str,
+    pub(super) record: &'r Record<'r>,
 }
 
 impl<'a> Sheet<'a> {
@@ -32,11 +33,25 @@ impl<'a> Sheet<'a> {
         Some(Self { source, columns: columns.ok()? })
     }
 
+    /// Whether each row of a sheet that has no header passes `test`.
+    pub(super) fn every_row(&self, mut test: impl FnMut(&Record) -> bool) -> bool {
+        let mut records = Records::new(self.source.text(), self.columns.delimiter);
+        let mut number = 0;
+        while let Some(record) = records.next() {
+            number += 1;
+            if number > self.columns.skipped && !test(&record) {
+                return false;
+            }
+        }
+        true
+    }
+
     /// Gives `take` each row, and reports the flaws. Returns whether there were none.
     pub fn read(&self, loader: &mut Loader, mut take: impl FnMut(Cells, &mut Loader) -> Result<(), Flaw>) -> bool {
         let mut records = Records::new(self.source.text(), self.columns.delimiter);
         let header = (0..self.columns.skipped).filter_map(|_| Some(records.next()?.written.to_owned())).last();
         let mut errors = 0;
+        let mut first_unreported = None;
         while let Some(record) = records.next() {
             // Files that were joined repeat their header.
             if header.as_deref() == Some(record.written) {
@@ -47,33 +62,36 @@ impl<'a> Sheet<'a> {
             errors += 1;
             if errors <= MAX_ERRORS {
                 loader.error(span, cause).help(help);
+            } else {
+                first_unreported.get_or_insert(span);
             }
         }
-        if errors > MAX_ERRORS {
-            loader.error(None, format!("{} more rows have errors", errors - MAX_ERRORS));
+        if let Some(span) = first_unreported {
+            loader.error(span, format!("{} more rows have errors, from this one on", errors - MAX_ERRORS));
         }
         errors == 0
     }
 
     fn row(&self, record: &Record, span: Span, take: impl FnOnce(Cells) -> Result<(), Flaw>) -> Result<(), Flaw> {
-        let Columns { source, target, status, width, .. } = self.columns;
+        let Columns { source, target, status, ref header, .. } = self.columns;
         let [Some(source), Some(target)] = [source, target].map(|at| code_page::reread(record.cell(at), self.source))
         else {
             return Err(("this row is neither Unicode nor Windows-1252".into(), "save the sheet as \"CSV UTF-8\""));
         };
-        let (source, target) = (&*source, &*target);
         if record.runs_on() || source.contains('\n') || target.contains('\n') {
             return Err((
                 "this row runs on into the next".into(),
                 "close its quote, or take the line break out of the cell",
             ));
         }
-        if let Some(extra) = width.and_then(|width| record.cells().skip(width).find(|cell| !cell.is_empty())) {
+        if !header.is_empty()
+            && let Some(extra) = record.cells().skip(header.len()).find(|cell| !cell.is_empty())
+        {
             let help = "give the column a name, or put quotes around a cell that holds the separator";
             return Err((format!("\"{extra}\" stands beyond the header's last column"), help));
         }
         let status = status.map_or("", |column| record.cell(column));
-        take(Cells { span, written: record.written, source, target, status })
+        take(Cells { span, written: record.written, source: &source, target: &target, status, record })
     }
 }
 
