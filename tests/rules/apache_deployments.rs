@@ -1,6 +1,6 @@
 //! Apache's rules in front of the old server, beside it, and in its place.
 
-use rerail::internals::{Dialect, Given};
+use rerail::internals::{Dialect, Given, Simulator};
 
 use crate::support::{Site, given};
 
@@ -28,6 +28,13 @@ fn in_front_only_what_the_rules_alone_decide_is_answered() {
         ("/docs/", "fallback"),
         ("/news/7", "fallback"),
     ]);
+}
+
+#[test]
+fn in_front_a_redirect_gets_the_lifetime_that_the_old_server_would_give_it() {
+    let site = tree(&[("www/.htaccess", "ExpiresActive On\nExpiresDefault A60\nRedirect 302 /old /new")]).in_front();
+    let simulated = given("GET /old", &[]).run(&site.rules(), &mut Simulator::default(), None);
+    assert_eq!(simulated.response.unwrap().headers.first(b"Cache-Control"), Some(&b"max-age=60"[..]));
 }
 
 #[test]

@@ -22,14 +22,14 @@ impl Run<'_> {
             record.shared.always.iter().len() > 0 || !resource.vary.is_empty() || record.shared.error.is_some();
         let by_outcome = || match outcome {
             Outcome::Forward => !resource.forced_type.is_empty() || modules.proxy.maps_in_reverse(chain, &record),
-            _ => {
-                modules.handler.withholds_etag(chain)
-                    || modules.expires.is_active(chain)
-                    || modules.filters.has_any(chain)
-            }
+            _ => modules.handler.withholds_etag(chain) || modules.filters.has_any(chain),
         };
         let may_recover = || record.host.deployment.serves_files() && modules.error_document.has_any(chain);
-        by_rules || modules.headers.edits_response(chain) || by_outcome() || may_recover()
+        by_rules
+            || modules.headers.edits_response(chain)
+            || modules.expires.is_active(chain)
+            || by_outcome()
+            || may_recover()
     }
 
     pub(super) fn edit_response<T: Tracer>(

@@ -5,7 +5,7 @@ use std::time::{Duration, SystemTime};
 
 use foldhash::HashMap;
 
-use crate::dialect::apache::reading::{Module, Reading, with_files};
+use crate::dialect::apache::reading::{Module, Reading};
 use crate::dialect::apache::record::Record;
 use crate::dialect::apache::section::{Chain, PerSection};
 use crate::dialect::apache::syntax::catalog::{Allowed, Directives};
@@ -43,7 +43,9 @@ pub struct Expires(PerSection<Settings>);
 
 impl Module for Expires {
     fn directives(&self, deployment: Deployment) -> Directives {
-        with_files(deployment, &[(Allowed::Under("Indexes"), "ExpiresActive ExpiresDefault ExpiresByType")])
+        const ALL: Directives = &[(Allowed::Under("Indexes"), "ExpiresActive ExpiresDefault ExpiresByType")];
+        // In front of the old server, they count for redirects and for what rules proxy.
+        if deployment.serves_files() || deployment.is_in_front() { ALL } else { &[] }
     }
 
     fn read(&mut self, name: &str, directive: &Directive, reading: &mut Reading) -> Parsed<()> {
