@@ -7,13 +7,13 @@ use std::process::ExitCode;
 use clap::ArgGroup;
 use ipnet::IpNet;
 
-use super::output::{print, print_error, wants_colour};
-use crate::config::SiteSource;
+use super::output::{print, print_brief, print_failure, wants_colour};
+use crate::config::{Built, SiteSource};
 use crate::engine::load::read_file;
 use crate::http::arrival::parse_network;
 use crate::workbench::explain::{Address, Explainer, HeaderLine, LOOPBACK, Question, USUAL_MOST_STEPS};
 use crate::workbench::simulation::Reply;
-use crate::workbench::terminal::{Screen, printable, printable_json};
+use crate::workbench::terminal::{Screen, printable_json};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -26,7 +26,7 @@ The exit status is 1 if the rules do not load, or if --follow finds a loop.";
 
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES, arg_required_else_help = true)]
-#[command(group(ArgGroup::new("some_rules").args(["rules", "config", "map"]).multiple(true).required(true)))]
+#[command(group(ArgGroup::new("some_rules").args(["rules", "config", "map", "document_root"]).multiple(true).required(true)))]
 pub struct Explain {
     /// A URL, or a path on http://www.example.com
     url: Address,
@@ -105,17 +105,19 @@ fn content(argument: &str) -> Result<Vec<u8>, String> {
 impl Explain {
     pub fn run(&self) -> ExitCode {
         self.explain().unwrap_or_else(|message| {
-            print_error(&format!("error: {}\n", printable(&message)));
+            print_failure(&message);
             ExitCode::from(2)
         })
     }
 
     fn explain(&self) -> Result<ExitCode, String> {
-        let (question, reply) = (self.question()?, self.reply()?);
-        let built = self.source.build_offline();
-        print_error(&built.diagnostics(wants_colour(&std::io::stderr())));
-        let Some((_, mut plan)) = built.result else { return Ok(ExitCode::FAILURE) };
-        plan.trusted.0.extend(&self.trusted_proxy);
+        let question = self.question()?;
+        let reply = self.reply()?;
+        let built = self.load();
+        let Some((_, plan)) = &built.result else {
+            print_brief(&built, &self.source, |_| false);
+            return Ok(ExitCode::FAILURE);
+        };
         let explainer = Explainer {
             every_rule: self.all,
             most_steps: if self.all { usize::MAX } else { USUAL_MOST_STEPS },
@@ -123,9 +125,10 @@ impl Explain {
             follows: self.follow,
             own_hosts: &self.follow_host,
             reply,
-            ..Explainer::new(&plan)
+            ..Explainer::new(plan)
         };
         let explanation = explainer.explain(question);
+        print_brief(&built, &self.source, |file| explanation.passes(file.path()) || built.is_main_file(file));
         if self.json {
             print(&printable_json(&explanation));
         } else {
@@ -134,6 +137,14 @@ impl Explain {
             print(&screen.finish());
         }
         Ok(if explanation.never_ends() { ExitCode::FAILURE } else { ExitCode::SUCCESS })
+    }
+
+    fn load(&self) -> Built {
+        let mut built = self.source.build_offline();
+        if let Some((_, plan)) = &mut built.result {
+            plan.trusted.0.extend(&self.trusted_proxy);
+        }
+        built
     }
 
     fn question(&self) -> Result<Question, String> {

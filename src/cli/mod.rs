@@ -13,7 +13,9 @@ use std::ffi::OsString;
 use std::process::ExitCode;
 
 use clap::error::ErrorKind;
-use clap::{CommandFactory, Parser, Subcommand};
+use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
+
+use crate::workbench::terminal::printable;
 
 const EXAMPLES: &str = "\
 Examples:
@@ -23,8 +25,6 @@ Examples:
   rerail serve --config rerail.toml --watch
 
 `rerail COMMAND --help` has each command's flags, and more examples.";
-
-use crate::workbench::terminal::printable;
 
 /// An edge proxy that runs your existing URL rewrite rules unchanged.
 #[derive(Parser)]
@@ -44,7 +44,7 @@ enum Command {
     Explain(Box<explain::Explain>),
     /// Check that requests come out as test files expect
     Test(Box<test::Test>),
-    /// Run an access log through the rules, or compare two sets of rules on it
+    /// Run an access log through the rules, and compare with other rules or with the old server
     Replay(Box<replay::Replay>),
     /// Print a shell's completion script
     Completions(completions::Completions),
@@ -56,13 +56,14 @@ enum Command {
 ///
 /// The result is 0 for success, 1 for a fault in the rules or a failed test, and 2 for wrong usage.
 pub fn run(arguments: impl IntoIterator<Item = OsString>) -> ExitCode {
-    match Arguments::try_parse_from(arguments) {
-        Ok(arguments) => match arguments.command {
+    let matches = Arguments::command().try_get_matches_from(arguments);
+    match matches.and_then(|matches| Ok((Arguments::from_arg_matches(&matches)?, matches))) {
+        Ok((arguments, matches)) => match arguments.command {
             Command::Serve(serve) => serve.run(),
             Command::Check(check) => check.run(),
             Command::Explain(explain) => explain.run(),
             Command::Test(test) => test.run(),
-            Command::Replay(replay) => replay.run(),
+            Command::Replay(replay) => replay.run(matches.subcommand_matches("replay").unwrap_or(&matches)),
             Command::Completions(completions) => completions.run(Arguments::command()),
             Command::Man => man::run(Arguments::command()),
         },

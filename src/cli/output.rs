@@ -2,6 +2,12 @@
 
 use std::io::{IsTerminal, Write};
 
+use crate::config::{Built, SiteSource};
+use crate::engine::Source;
+use crate::workbench::digest::brief;
+pub use crate::workbench::terminal::counted;
+use crate::workbench::terminal::printable;
+
 pub fn wants_colour(stream: &impl IsTerminal) -> bool {
     stream.is_terminal() && std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty())
 }
@@ -15,7 +21,16 @@ pub fn print_error(text: &str) {
     _ = std::io::stderr().lock().write_all(text.as_bytes());
 }
 
-/// `1 rule`, `2 rules`.
-pub fn counted(count: usize, noun: &str) -> String {
-    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
+/// Writes the line that says why a command gives up.
+pub fn print_failure(message: &str) {
+    print_error(&format!("error: {}\n", printable(message)));
+}
+
+/// A load's errors, and its warnings about the files that matter to the command.
+pub fn brief_for_stderr(built: &Built, source: &SiteSource, matters: impl Fn(&Source) -> bool) -> String {
+    brief(built, &source.tree(), wants_colour(&std::io::stderr()), matters)
+}
+
+pub fn print_brief(built: &Built, source: &SiteSource, matters: impl Fn(&Source) -> bool) {
+    print_error(&brief_for_stderr(built, source, matters));
 }

@@ -6,7 +6,7 @@ use std::process::ExitCode;
 use clap::ArgGroup;
 use serde::Serialize;
 
-use super::output::{counted, print, print_error, wants_colour};
+use super::output::{counted, print, print_brief, print_error, wants_colour};
 use crate::config::{Built, SiteSource};
 use crate::workbench::cases::{CaseFile, Failure, Found, Results, Runner};
 use crate::workbench::terminal::{Ink, Screen, printable, printable_json};
@@ -64,8 +64,12 @@ impl Summary {
 impl Test {
     pub fn run(&self) -> ExitCode {
         let mut summary = Summary::default();
-        match self.source.names_rules().then(|| self.source.build_offline()) {
-            Some(built) if built.result.is_none() => summary.add_error(|colour| built.diagnostics(colour)),
+        let built = self.source.names_rules().then(|| self.source.build_offline());
+        if let Some(built) = &built {
+            print_brief(built, &self.source, |_| false);
+        }
+        match built {
+            Some(built) if built.result.is_none() => summary.errors.push(built.diagnostics(false)),
             built => self.run_files(built.as_ref(), &mut summary),
         }
         print(&if self.json { printable_json(&summary) } else { render(&summary) });
@@ -137,7 +141,9 @@ fn write_failure(failure: &Failure, screen: &mut Screen) {
             if failure.request.is_some() {
                 screen.put(ink, text);
             } else {
-                text.trim_end().lines().for_each(|line| _ = screen.line(3).put(Ink::Plain, line));
+                for line in text.trim_end().lines() {
+                    screen.line(3).put(Ink::Plain, line);
+                }
             }
         }
     }

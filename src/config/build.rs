@@ -10,7 +10,7 @@ use super::{Loaded, RuleOptions, Settings};
 use crate::content::files::PrivateFiles;
 use crate::dialect::Surroundings;
 use crate::engine::load::{Report, Severity};
-use crate::engine::{DefaultUpstream, Deployment, Loader, Span, UpstreamPolicy};
+use crate::engine::{DefaultUpstream, Deployment, Loader, Source, Span, UpstreamPolicy};
 use crate::http::escape::ByteSet;
 use crate::http::url::Authority;
 use crate::proxy::tls::{self, Identity, Trust};
@@ -24,6 +24,8 @@ pub struct Built {
     pub reports: Vec<Report>,
     /// The files and folders that were named or read, whether or not that worked.
     pub files: Vec<PathBuf>,
+    /// For each site, what its rules were loaded with.
+    pub rule_options: Vec<Vec<RuleOptions>>,
 }
 
 impl Built {
@@ -35,6 +37,7 @@ impl Built {
             trust: Trust::default(),
             pools: Vec::new(),
             site_reports: Vec::new(),
+            rule_options: Vec::new(),
             files: Vec::new(),
         };
         let mut result = settings.and_then(|settings| builder.plan(&settings).map(|plan| (settings, plan)));
@@ -47,7 +50,13 @@ impl Built {
             plan.private_files = Arc::new(PrivateFiles::new(&files));
         }
         let is_whole = reports.iter().all(|report| report.count(Severity::Error) == 0);
-        Self { result: result.filter(|_| is_whole), reports, files }
+        Self { result: result.filter(|_| is_whole), reports, files, rule_options: builder.rule_options }
+    }
+
+    /// Whether the settings name this rule file themselves, so that every request to its site passes it.
+    pub fn is_main_file(&self, file: &Source) -> bool {
+        let named = self.rule_options.iter().flatten().filter_map(|it| Some(it.base.join(it.rules.as_ref()?)));
+        named.flat_map(std::path::absolute).any(|path| std::path::absolute(file.path()).is_ok_and(|own| own == path))
     }
 
     /// Every error and warning, ready to print.
@@ -64,6 +73,7 @@ struct Builder<'a> {
     /// The named pools, and then those that sites bring.
     pools: Vec<Pool>,
     site_reports: Vec<Report>,
+    rule_options: Vec<Vec<RuleOptions>>,
     files: Vec<PathBuf>,
 }
 
@@ -187,11 +197,13 @@ impl Builder<'_> {
             ..RuleOptions::default()
         };
         let with_outlines = self.loader.options.with_outlines;
+        let overlay = &self.loader.options.overlay;
         let keeps_going = self.loader.options.keep_going && deployment.serves_files();
         let complete = |options: RuleOptions| RuleOptions {
             surroundings: surroundings.clone(),
             deployment,
             with_outlines,
+            overlay: Arc::clone(overlay),
             keep_going: options.keep_going || keeps_going,
             ..options
         };
@@ -199,6 +211,7 @@ impl Builder<'_> {
         self.files.extend(each.iter().filter_map(|options| Some(options.base.join(options.rules.as_ref()?))));
         let Loaded { rules, report } = Loaded::in_order(&each);
         self.site_reports.push(report);
+        self.rule_options.push(each);
         Some(Site { name, rules: rules?, pool, fastcgi: site.fastcgi.0.clone(), fallback })
     }
 

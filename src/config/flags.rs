@@ -1,6 +1,7 @@
 //! The flags that describe one site, or name a config file in its place.
 
 use std::path::PathBuf;
+use std::sync::Arc;
 
 use super::origins::OriginOptions;
 use super::settings::{CertificateSettings, HealthSettings, PoolSettings, SiteSettings};
@@ -79,6 +80,12 @@ impl SiteSource {
             || !self.rules.map.is_empty()
     }
 
+    /// The folder from which messages name files: that of `--rules`, or else the working one. It is absolute.
+    pub fn tree(&self) -> PathBuf {
+        let folder = self.rules.rules.as_ref().filter(|path| path.is_dir());
+        folder.map_or_else(std::env::current_dir, std::path::absolute).unwrap_or_default()
+    }
+
     /// Loads the rules, with no certificates and nothing else that only serving needs.
     pub fn build_offline(&self) -> Built {
         ServeOptions { source: self.clone(), ..ServeOptions::default() }.build_for(Occasion::Offline)
@@ -113,6 +120,7 @@ impl ServeOptions {
     fn build_for(&self, occasion: Occasion) -> Built {
         let options = LoadOptions {
             with_outlines: self.source.rules.with_outlines,
+            overlay: Arc::clone(&self.source.rules.overlay),
             keep_going: occasion == Occasion::Reload,
             ..LoadOptions::default()
         };

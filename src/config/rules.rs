@@ -1,9 +1,10 @@
 //! The options that name a rule set, and loading it.
 
 use std::path::PathBuf;
+use std::sync::Arc;
 
 use crate::dialect::{ContextPath, Dialect, DialectOptions, PathMap, Surroundings, TykOptions, load_maps};
-use crate::engine::load::{Report, Severity};
+use crate::engine::load::{Overlay, Report, Severity};
 use crate::engine::{
     ConnectTo, Deployment, HostPattern, LoadOptions, Loader, PlainSite, RuleSet, Rules, UpstreamPolicy, behind, chain,
 };
@@ -90,6 +91,10 @@ pub struct RuleOptions {
     #[arg(skip)]
     #[serde(skip)]
     pub with_outlines: bool,
+
+    #[arg(skip)]
+    #[serde(skip)]
+    pub overlay: Arc<Overlay>,
 }
 
 pub struct Loaded {
@@ -114,6 +119,7 @@ impl RuleOptions {
             deployment: self.deployment,
             without_index: self.without_index,
             with_outlines: self.with_outlines,
+            overlay: Arc::clone(&self.overlay),
         };
         let mut loader = Loader::new(&options);
         std::mem::swap(&mut loader.report, report);
@@ -159,11 +165,12 @@ fn plain_root(each: &[RuleOptions], report: &mut Report) -> Option<PathBuf> {
 
 impl Loaded {
     /// One site's rule files, of any dialects, as one rule set.
-    pub(super) fn in_order(each: &[RuleOptions]) -> Self {
+    pub fn in_order(each: &[RuleOptions]) -> Self {
         let mut report = Report::default();
         let mut dialects = Vec::new();
         let sets: Vec<_> = each.iter().flat_map(|options| options.load_sets(&mut report, &mut dialects)).collect();
         let deployment = each.first().map(|options| options.deployment).unwrap_or_default();
+        report.deployment = deployment;
         let is_plain = deployment.serves_files() && !dialects.iter().any(|dialect| dialect.has_files());
         let root = if is_plain && sets.iter().all(Option::is_some) { plain_root(each, &mut report) } else { None };
         let policy = UpstreamPolicy {

@@ -6,6 +6,18 @@ use serde::Serialize;
 
 use crate::engine::load::is_unprintable;
 pub use crate::engine::load::printable;
+use crate::http::escape::ByteSet;
+
+/// `1 rule`, `2 rules`.
+pub fn counted(count: usize, noun: &str) -> String {
+    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
+}
+
+/// Quoted for a POSIX shell, if it needs to be.
+pub fn shell_word(text: &str) -> String {
+    const PLAIN: ByteSet = ByteSet::UNRESERVED.with(b":/%@+=,");
+    if PLAIN.contains_all(text.as_bytes()) { text.into() } else { format!("'{}'", text.replace('\'', r"'\''")) }
+}
 
 /// Indented JSON and a line end. serde_json alone would let DEL and the C1 controls through.
 pub fn printable_json(value: &impl Serialize) -> String {

@@ -178,10 +178,14 @@ fn the_manual_lists_every_name_that_the_source_gives() {
     while let Some(path) = paths.pop() {
         paths.extend(path.read_dir().into_iter().flatten().map(|entry| entry.unwrap().path()));
         let text = std::fs::read_to_string(path).unwrap_or_default().split_whitespace().collect::<String>();
-        let calls = [".warn(\"", "findings.add(\"", ":Trap=(\""].iter().flat_map(|call| text.split(call).skip(1));
-        names.extend(calls.map(|rest| format!("`{}`", rest.split('"').next().unwrap())));
+        let calls = [".warn(\"", "findings.add(\"", ":Trap=(\"", "constNAME:&str=\""];
+        let rests = calls.iter().flat_map(|call| text.split(call).skip(1));
+        names.extend(rests.map(|rest| rest.split('"').next().unwrap().to_owned()));
     }
     assert!(names.len() > 50);
-    names.retain(|name| !manual.contains(name));
-    assert_eq!(names, [""; 0]);
+    let flags: String = names.iter().map(|name| format!(" --allow {name}")).collect();
+    let (_, text) = Folder::with(&[]).run(&format!("check --map /a=/b {flags}"));
+    assert!(!text.contains("no finding is called"), "add these to src/workbench/lint/names.rs: {text}");
+    names.retain(|name| !manual.contains(&format!("`{name}`")));
+    assert_eq!(names, [""; 0], "add these to docs/lint.md");
 }

@@ -9,3 +9,5 @@ mod replay;
 #[path = "../proxy/support/mod.rs"]
 #[allow(dead_code, unused_imports, reason = "some of it is for the proxy's tests alone")]
 mod support;
+mod verify;
+mod whole_sites;

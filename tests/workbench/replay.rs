@@ -129,3 +129,48 @@ fn lines_that_end_in_a_bare_carriage_return_are_not_taken_for_one_request() {
     let (_, summary) = replay(&Folder::with(&[("site.conf", RULES)]), "--rules site.conf", log);
     assert_eq!(summary["unreadable"]["count"], 1, "{summary}");
 }
+
+#[test]
+fn a_copy_of_a_folders_file_stands_in_for_its_original() {
+    let top = "RewriteEngine On\nRewriteCond %{REQUEST_FILENAME} !-f\nRewriteRule ^old$ /new [R,L]\n";
+    let blog = "RewriteEngine On\nRewriteRule ^a$ /blog/b [R,L]\nRewriteRule ^c$ /blog/d [R,L]\n";
+    let folder = Folder::with(&[("www/.htaccess", top), ("www/blog/.htaccess", blog), ("unlike/htaccess", "# None\n")]);
+    let urls = "/old\n/blog/a\n/blog/c\n";
+    let differing = |arguments: &str| replay(&folder, arguments, urls).1["differences"]["count"].clone();
+    for copy in ["www/blog/.htaccess.new", "www/blog/htaccess.txt", "backup/.htaccess", "blog.htaccess", ".htaccess~"] {
+        folder.write(copy, blog);
+        assert_eq!(differing(&format!("--rules www --against {copy}")), 0, "{copy}");
+        folder.write(copy, &blog.replace("/d ", "/e "));
+        let (_, summary) = replay(&folder, &format!("--rules www/.htaccess --against {copy}"), urls);
+        let pair = &summary["differences"]["listed"][0];
+        assert_eq!(json!([summary["differences"]["count"], pair["against_rule"]["file"]]), json!([1, copy]));
+    }
+    folder.write("www/.htaccess.bak", top);
+    assert_eq!(differing("--rules www/.htaccess.bak --against www/.htaccess"), 0);
+
+    let (status, text) = folder.run("replay --rules www --against unlike/htaccess log");
+    assert!(status == 2 && text.contains("--in-place-of"), "{text}");
+    assert_eq!(differing("--rules www --against unlike/htaccess --in-place-of www/blog/.htaccess"), 2);
+}
+
+#[test]
+fn a_copy_of_a_web_config_keeps_its_neighbours() {
+    let config = "<configuration><system.webServer><rewrite><rules configSource='rules.config'/></rewrite></system.webServer></configuration>";
+    let rules = "<rules><rule name='a'><match url='^a$'/><action type='Redirect' url='/b'/></rule></rules>";
+    let folder =
+        Folder::with(&[("www/web.config", config), ("www/rules.config", rules), ("old/Web - Copy.config", config)]);
+    for first in ["www", "www/web.config"] {
+        assert_eq!(replay(&folder, &format!("--rules {first} --against 'old/Web - Copy.config'"), "/a\n").0, 0);
+    }
+}
+
+#[test]
+fn a_list_in_a_code_page_is_read_as_such_or_refused() {
+    let folder = Folder::with(&[("site.conf", "Redirect gone /café\nRedirect gone /новости\n")]);
+    let (_, summary) = replay(&folder, "--rules site.conf", b"/caf\xe9\r\n");
+    assert_eq!(json!([summary["outcomes"][0]["status"], summary["read_as_windows_1252"]]), json!([410, 1]));
+    let cyrillic = b"/\xed\xee\xe2\xee\xf1\xf2\xe8\r\n";
+    let (status, summary) = replay(&folder, "--rules site.conf", cyrillic);
+    assert!(status == 2 && summary["unreadable"]["listed"][0]["cause"].to_string().contains("--encoding"), "{summary}");
+    assert_eq!(replay(&folder, "--rules site.conf --encoding windows-1251", cyrillic).1["outcomes"][0]["status"], 410);
+}

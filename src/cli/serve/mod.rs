@@ -12,16 +12,17 @@ use std::time::SystemTime;
 use self::listeners::Sockets;
 use self::supervisor::{LAST_WORDS, Signals, Supervisor};
 use self::watch::{Reach, Watch};
-use super::output::{counted, print_error, wants_colour};
+use super::output::{brief_for_stderr, counted, print_error};
 use crate::admin::{self, Running};
 use crate::config::{ServeOptions, Settings};
 use crate::observe::{LogSink, Outputs, detach_stderr, finish_stderr, log, log_text};
-use crate::proxy::{Capacity, Plan, WorkerOptions, Workers};
+use crate::proxy::{Capacity, Plan, Site, WorkerOptions, Workers};
 use crate::runtime::{cores, raise_descriptor_limit};
 
 const EXAMPLES: &str = "\
 Examples:
-  rerail serve --rules .htaccess-folder --upstream http://127.0.0.1:3000
+  rerail serve --rules /var/www/html --fallback http://127.0.0.1:8081
+  rerail serve --rules /var/www/html --upstream files --fastcgi unix:/run/php/php-fpm.sock
   rerail serve --rules web.config --upstream echo
   rerail serve --listen-tls [::]:443 --cert chain.pem --key key.pem --map /shop=/ --upstream http://shop:8080
   rerail serve --config rerail.toml --watch";
@@ -47,7 +48,7 @@ impl Serve {
         let signals = Signals::listen().map_err(|error| format!("cannot handle signals: {error}"))?;
         let began = SystemTime::now();
         let built = self.options.build();
-        let diagnostics = built.diagnostics(wants_colour(&std::io::stderr()));
+        let diagnostics = brief_for_stderr(&built, &self.options.source, |_| true);
         let Some((settings, plan)) = built.result else {
             print_error(&diagnostics);
             return Ok(ExitCode::FAILURE);
@@ -93,8 +94,14 @@ fn start(settings: &Settings, plan: Plan) -> Result<Arc<Running>, String> {
     let placement = if pinned.is_empty() { "not pinned".into() } else { format!("pinned to {}", pinned.join(",")) };
     let reason = why_not_ring.map(|error| format!(" (io_uring is not available: {error})")).unwrap_or_default();
     log(format_args!("{}; {}, {placement}, on {driver}{reason}", describe(&plan), counted(cores.len(), "worker")));
-    for site in plan.sites.iter().filter(|site| !site.has_default_origin()) {
-        log(format_args!("site {} has no default upstream: what its rules leave to one gets 502", site.name));
+    for site @ Site { name, rules, .. } in &plan.sites {
+        if !site.has_default_origin() {
+            log(format_args!("site {name} has no default upstream: what its rules leave to one gets 502"));
+        }
+        if !rules.fallbacks.is_empty() {
+            let places = counted(rules.fallbacks.len(), "place");
+            log(format_args!("site {name} falls back in {places} of its rules, which `rerail check` lists"));
+        }
     }
     let running = Arc::new(Running {
         workers,

@@ -13,7 +13,7 @@ use super::describe;
 use super::notify::{State, notify};
 use super::watch::{Reach, Watch};
 use crate::admin::Running;
-use crate::cli::output::{counted, wants_colour};
+use crate::cli::output::{brief_for_stderr, counted};
 use crate::config::{ServeOptions, Settings};
 use crate::observe::{LogSink, log, log_text};
 use crate::proxy::Plan;
@@ -122,7 +122,7 @@ impl Supervisor {
         notify(State::Reloading);
         let began = SystemTime::now();
         let built = self.options.rebuild();
-        log_text(built.diagnostics(wants_colour(&std::io::stderr())));
+        log_text(brief_for_stderr(&built, &self.options.source, |_| true));
         let reach = match &built.result {
             Some((_, plan)) => Reach::of(&self.settings, plan),
             None => self.watch.as_ref().map(|watch| watch.reach),

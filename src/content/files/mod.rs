@@ -20,7 +20,7 @@ use foldhash::HashMap;
 
 use self::file::{Bytes, Loaded, Status};
 pub use self::file::{CHANGED, OnDisk, OpenFile, Source};
-pub use self::open::{PrivateFiles, Purpose};
+pub use self::open::{PrivateFiles, Purpose, try_open};
 use super::compression::{Coding, Effort, Encoder};
 use super::{Error, script_epoch};
 use crate::engine::SiteFile;

@@ -59,6 +59,11 @@ pub(super) fn open(file: &SiteFile, purpose: Purpose, private: &PrivateFiles) ->
     Ok(opened)
 }
 
+/// Says whether a file would be served, and reads none of it.
+pub fn try_open(file: &SiteFile, purpose: Purpose, private: &PrivateFiles) -> Result<(), Error> {
+    open(file, purpose, private).map(drop)
+}
+
 /// Finds the file without waiting for a disk, or gives up. Where any link is restricted, none is followed.
 pub(super) fn find_in_memory(file: &SiteFile) -> Option<OwnedFd> {
     let links = if file.restricts_links() { ResolveFlags::NO_SYMLINKS } else { ResolveFlags::empty() };

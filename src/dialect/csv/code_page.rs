@@ -3,10 +3,7 @@
 use std::borrow::Cow;
 
 use crate::engine::Source;
-use crate::engine::load::Encoding;
-
-/// What Western text holds apart from ASCII and letters.
-const USUAL_SIGNS: &str = "€£°§®©™’‘“”«»–—…´¿¡\u{a0}";
+use crate::engine::load::{Encoding, looks_western};
 
 /// A cell's text, or `None` if it looks like another code page misread.
 pub fn reread<'a>(cell: &'a str, source: &Source) -> Option<Cow<'a, str>> {
@@ -17,7 +14,5 @@ pub fn reread<'a>(cell: &'a str, source: &Source) -> Option<Cow<'a, str>> {
     if let Ok(text) = String::from_utf8(source.original_bytes(cell).into_owned()) {
         return Some(text.into());
     }
-    let is_western =
-        |run: &str| run.chars().count() <= 3 && run.chars().all(|it| it.is_alphabetic() || USUAL_SIGNS.contains(it));
-    cell.split(|letter: char| letter.is_ascii()).all(is_western).then_some(cell.into())
+    looks_western(cell).then_some(cell.into())
 }

@@ -70,6 +70,14 @@ pub fn decode(mut bytes: Vec<u8>) -> Result<Decoded, String> {
     Ok(Decoded { text, encoding })
 }
 
+/// Whether text that was read as Windows-1252 makes sense that way. Other code pages give long runs of odd signs.
+pub fn looks_western(text: &str) -> bool {
+    const USUAL_SIGNS: &str = "€£°§®©™’‘“”«»–—…´¿¡\u{a0}";
+    let is_western =
+        |run: &str| run.chars().count() <= 3 && run.chars().all(|it| it.is_alphabetic() || USUAL_SIGNS.contains(it));
+    text.split(|letter: char| letter.is_ascii()).all(is_western)
+}
+
 /// The code page that an XML declaration names. Editors that save as UTF-8 leave the declaration
 /// alone, so it counts only if the bytes are not UTF-8.
 fn declared(bytes: &[u8]) -> Option<(&'static encoding_rs::Encoding, usize)> {

@@ -1,8 +1,16 @@
 //! Errors and warnings about rule files, and how they are shown.
 
+use std::borrow::Cow;
+use std::path::Path;
+
 use annotate_snippets::{AnnotationKind, Group, Level, Renderer, Snippet};
 
 use super::{Sources, Span, is_unprintable, printable};
+
+/// A longer source line is cut around the fault.
+const WIDTH: usize = 140;
+/// In bytes. A message may quote a pattern of any length.
+const MAX_MESSAGE: usize = 400;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Severity {
@@ -24,8 +32,18 @@ pub struct Diagnostic {
     pub feature: Option<String>,
 }
 
+/// A message without its middle, if it is too long to be read.
+pub fn abridged(message: &str) -> Cow<'_, str> {
+    if message.len() <= MAX_MESSAGE {
+        return message.into();
+    }
+    let start = &message[..message.floor_char_boundary(MAX_MESSAGE / 2)];
+    let end = &message[message.ceil_char_boundary(message.len() - MAX_MESSAGE / 2)..];
+    format!("{start}…{end}").into()
+}
+
 /// The known word that `word` is most likely a misspelling of.
-fn closest<'a>(word: &str, known: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
+pub fn closest<'a>(word: &str, known: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
     let word = word.to_lowercase();
     let distances = known.into_iter().map(|name| (strsim::osa_distance(&word, &name.to_lowercase()), name));
     distances
@@ -51,18 +69,19 @@ impl Diagnostic {
 
     /// The message with its file, line, underlined source and help.
     pub fn render(&self, sources: &Sources, colour: bool) -> String {
-        self.render_with_note(sources, None, colour)
+        self.render_in(Path::new(""), sources, None, colour)
     }
 
-    pub fn render_with_note(&self, sources: &Sources, note: Option<&str>, colour: bool) -> String {
+    /// As `render`, with files below `tree` named from there, and a note at the end.
+    pub fn render_in(&self, tree: &Path, sources: &Sources, note: Option<&str>, colour: bool) -> String {
         let level = if self.severity == Severity::Warning { Level::WARNING } else { Level::ERROR };
-        let title = level.primary_title(&self.message);
+        let title = level.primary_title(abridged(&self.message));
         let mut group = Group::with_title(if let Some(name) = self.name { title.id(name) } else { title });
         if let Some(span) = self.span {
             let (source, range) = (sources.of(span), span.range());
             let lines = source.lines_around(range.clone());
             let snippet = Snippet::source(&source.text()[lines.clone()])
-                .path(source.path().to_string_lossy())
+                .path(source.name_in(tree).to_string_lossy().into_owned())
                 .line_start(source.line_of(range.start))
                 .annotation(AnnotationKind::Primary.span(range.start - lines.start..range.end - lines.start));
             group = group.element(snippet);
@@ -73,12 +92,12 @@ impl Diagnostic {
             group = group.element(Level::NOTE.message("requests below this file's folder are answered with 500"));
         }
         let groups = [group];
-        let plain = Renderer::plain().term_width(200).render(&groups);
+        let plain = Renderer::plain().term_width(WIDTH).render(&groups);
         // The renderer lets the control characters of paths and hints through, and they could drive a terminal.
         if plain.split('\n').any(|line| line.contains(is_unprintable)) {
             return plain.split('\n').map(printable).collect::<Vec<_>>().join("\n");
         }
-        if colour { Renderer::styled().term_width(200).render(&groups) } else { plain }
+        if colour { Renderer::styled().term_width(WIDTH).render(&groups) } else { plain }
     }
 }
 

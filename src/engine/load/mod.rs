@@ -4,6 +4,7 @@
 
 mod decode;
 mod diagnostic;
+mod overlay;
 mod printable;
 mod scopes;
 mod source;
@@ -16,8 +17,9 @@ use std::sync::Arc;
 
 use foldhash::HashMap;
 
-pub use self::decode::{Decoded, Encoding, decode, evident_encoding, read_file};
-pub use self::diagnostic::{Diagnostic, Severity};
+pub use self::decode::{Decoded, Encoding, decode, evident_encoding, looks_western, read_file};
+pub use self::diagnostic::{Diagnostic, Severity, abridged, closest};
+pub use self::overlay::{Inputs, Overlay};
 pub use self::printable::{is_unprintable, printable};
 pub use self::scopes::{Fallback, OpenScope};
 pub use self::source::{Source, Sources, Span};
@@ -39,6 +41,7 @@ pub struct LoadOptions {
     pub without_index: bool,
     /// Fill in `Report::outlines`.
     pub with_outlines: bool,
+    pub overlay: Arc<Overlay>,
 }
 
 /// What loading found, apart from the rules themselves.
@@ -47,6 +50,8 @@ pub struct Report {
     pub sources: Sources,
     /// Every file that was asked for, whether or not it could be read.
     pub files: Vec<PathBuf>,
+    pub inputs: Inputs,
+    pub deployment: Deployment,
     pub diagnostics: Vec<Diagnostic>,
     /// What `--fallback` leaves to the old server.
     pub fallbacks: Vec<Fallback>,
@@ -111,10 +116,12 @@ impl<'a> Loader<'a> {
     /// Reads a file, however it was saved. If that fails, the error points at `named_at`.
     pub fn read(&mut self, path: &Path, named_at: impl Into<Option<Span>>) -> Option<Arc<Source>> {
         self.report.files.push(path.into());
-        match read_file(path).and_then(decode) {
-            Ok(decoded) => Some(self.report.sources.add(path, decoded)),
+        let overlay = &self.options.overlay;
+        let name = overlay.stand_in(path).unwrap_or(path);
+        match overlay.read(path) {
+            Ok(decoded) => Some(self.report.sources.add_as(name, path, decoded)),
             Err(cause) => {
-                self.error(named_at, format!("cannot read {}: {cause}", path.display()));
+                self.error(named_at, format!("cannot read {}: {cause}", name.display()));
                 None
             }
         }

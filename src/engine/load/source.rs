@@ -30,16 +30,38 @@ impl Span {
 pub struct Source {
     number: u32,
     path: PathBuf,
+    /// The copy that was read in its place.
+    stand_in: Option<PathBuf>,
     text: String,
     encoding: Encoding,
     line_starts: Vec<u32>,
     /// What has been masked in the text, unless that is all of it.
     masked: Vec<String>,
+    has_secrets: bool,
 }
 
 impl Source {
     pub fn path(&self) -> &Path {
         &self.path
+    }
+
+    /// The file that the text came from, which is not `path` if a copy stands in for that.
+    pub fn name(&self) -> &Path {
+        self.stand_in.as_ref().unwrap_or(&self.path)
+    }
+
+    /// Its name from `tree`, an absolute path, if it is below that.
+    pub fn name_in(&self, tree: &Path) -> PathBuf {
+        let absolute = std::path::absolute(self.name()).unwrap_or_default();
+        match absolute.strip_prefix(tree) {
+            Ok(relative) if tree.parent().is_some() => relative.into(),
+            _ => self.name().into(),
+        }
+    }
+
+    /// Whether any of the text has been masked.
+    pub fn has_secrets(&self) -> bool {
+        self.has_secrets
     }
 
     pub fn text(&self) -> &str {
@@ -93,11 +115,24 @@ impl Source {
 pub struct Sources(Vec<Arc<Source>>);
 
 impl Sources {
-    pub fn add(&mut self, path: &Path, Decoded { text, encoding }: Decoded) -> Arc<Source> {
+    pub fn add(&mut self, path: &Path, decoded: Decoded) -> Arc<Source> {
+        self.add_as(path, path, decoded)
+    }
+
+    /// Adds the file `name`, which stands in for `path`.
+    pub(super) fn add_as(&mut self, name: &Path, path: &Path, Decoded { text, encoding }: Decoded) -> Arc<Source> {
         let after_line_feeds = memchr::memchr_iter(b'\n', text.as_bytes()).map(|at| at as u32 + 1);
         let line_starts = std::iter::once(0).chain(after_line_feeds).collect();
-        let (number, masked) = (self.0.len() as u32, Vec::new());
-        let source = Arc::new(Source { number, path: path.into(), text, encoding, line_starts, masked });
+        let source = Arc::new(Source {
+            number: self.0.len() as u32,
+            path: path.into(),
+            stand_in: (name != path).then(|| name.into()),
+            text,
+            encoding,
+            line_starts,
+            masked: Vec::new(),
+            has_secrets: false,
+        });
         self.0.push(Arc::clone(&source));
         source
     }
@@ -116,7 +151,9 @@ impl Sources {
         *source = Arc::new(Source {
             text,
             masked,
+            has_secrets: true,
             path: source.path.clone(),
+            stand_in: source.stand_in.clone(),
             line_starts: source.line_starts.clone(),
             ..**source
         });
@@ -138,6 +175,12 @@ impl Sources {
     /// The file and line where a span starts.
     pub fn locate(&self, span: Span) -> (&Path, usize) {
         let source = self.of(span);
-        (source.path(), source.line_of(span.range().start))
+        (source.name(), source.line_of(span.range().start))
+    }
+
+    /// `file:line`, with the file named from `tree`.
+    pub fn describe(&self, span: Span, tree: &Path) -> String {
+        let source = self.of(span);
+        format!("{}:{}", source.name_in(tree).display(), source.line_of(span.range().start))
     }
 }

@@ -34,7 +34,8 @@ pub fn read(source: &Source, loader: &mut Loader) -> Option<Vec<Suite>> {
         loader.error(span, format!("this rerail reads version {VERSION} of the test format")).help("upgrade rerail");
         return None;
     }
-    let (tables, folder) = (root.take_tables("suite", loader), source.path().parent().unwrap_or(Path::new("")));
+    let tables = root.take_tables("suite", loader);
+    let folder = source.path().parent().unwrap_or(Path::new(""));
     let top = suite(root, folder, loader);
     let mut suites = Vec::new();
     for table in tables {
@@ -48,20 +49,26 @@ pub fn read(source: &Source, loader: &mut Loader) -> Option<Vec<Suite>> {
             None => Suite { source: top.source.clone(), folder: top.folder.clone(), ..own },
         });
     }
-    suites.splice(..0, Some(top).filter(|top| !top.is_empty()));
+    if !top.is_empty() {
+        suites.insert(0, top);
+    }
     Some(suites)
 }
 
 fn suite(mut table: Table, beside: &Path, loader: &mut Loader) -> Suite {
-    let (span, rejects_span) = (table.span, table.span_of("rejects"));
+    let span = table.span;
+    let rejects_span = table.span_of("rejects");
     let folder = table.has("files").then(temporary_folder).transpose();
     let folder = folder.map_err(|error| loader.error(span, format!("cannot make a folder: {error}"))).ok().flatten();
     let base = folder.as_ref().map_or(beside, TempDir::path).to_owned();
     table.fill(&std::path::absolute(base.join(".")).unwrap_or_default().components().collect::<PathBuf>());
 
     let files_span = table.span_of("files");
-    if let Some(files) = table.take("files", loader).filter(|_| folder.is_some()) {
-        _ = lay_out(&files, &base).map_err(|error| loader.error(files_span, error.to_string()));
+    if let Some(files) = table.take("files", loader)
+        && folder.is_some()
+        && let Err(error) = lay_out(&files, &base)
+    {
+        loader.error(files_span, error.to_string());
     }
     let arguments = suite_arguments(&mut table, &base, folder.is_some(), loader);
     let is_strict = arguments.as_ref().is_some_and(|arguments| arguments.strict);
@@ -120,13 +127,17 @@ fn suite_arguments(table: &mut Table, base: &Path, is_inline: bool, loader: &mut
     source.config = source.config.map(|config| base.join(config));
     source.rules.base = base.into();
     // Inline suites are also run against a live proxy, where every host leads to one recording upstream.
-    source.rules.connect_to.splice(..0, format!("::{UPSTREAM}").parse().ok().filter(|_| is_inline));
+    if is_inline {
+        source.rules.connect_to.splice(..0, format!("::{UPSTREAM}").parse());
+    }
     Some(SuiteArguments { source, strict })
 }
 
 fn case(mut table: Table, loader: &mut Loader) -> Case {
-    let (span, errors) = (table.span_of("request"), loader.report.diagnostics.len());
-    let (given, expected) = (Given::read(&mut table, loader), Expected::read(&mut table, loader));
+    let span = table.span_of("request");
+    let errors = loader.report.diagnostics.len();
+    let given = Given::read(&mut table, loader);
+    let expected = Expected::read(&mut table, loader);
     let note = table.take("note", loader);
     // A mistyped key is the likelier cause of whatever else is amiss.
     if table.finish(loader) && errors == loader.report.diagnostics.len() {

@@ -3,9 +3,10 @@
 use serde::Serialize;
 
 use super::Given;
+use super::origin::ExpectedOrigin;
 use super::table::Table;
 use crate::engine::pattern::PatternCaches;
-use crate::engine::{Decision, Loader, Pattern, PatternOptions, Syntax};
+use crate::engine::{Decision, Loader, Outcome, Pattern, PatternOptions, Syntax};
 use crate::http::escape::unescape;
 use crate::http::headers::is_token;
 use crate::http::url::{scheme_name, split_query};
@@ -28,6 +29,7 @@ pub struct Expected {
     location: Option<String>,
     response_body: Option<String>,
     abort: bool,
+    origin: ExpectedOrigin,
     /// A sheet's row: its URL, and where that must lead, by a redirect or by a rewrite.
     leads: Option<(Address, String)>,
 }
@@ -40,35 +42,49 @@ pub struct Mismatch {
 }
 
 #[derive(Default)]
-struct Mismatches(Vec<Mismatch>);
+pub(super) struct Mismatches(Vec<Mismatch>);
 
-/// `Name: value`, `Name: ~REGEX` or `!Name`.
-enum HeaderTest<'a> {
+/// `Name: value`, `Name: ~REGEX` or `!Name`. For a script's variable, `=` stands for the colon.
+pub(super) enum ValueTest<'a> {
     Is(&'a str),
     Matches(Pattern),
     Absent,
 }
 
-fn header_test(line: &str) -> Result<(&str, HeaderTest<'_>), String> {
-    let (name, test) = match (line.strip_prefix('!'), line.split_once(':')) {
-        (Some(name), _) => (name, HeaderTest::Absent),
-        (_, Some((name, value))) => match value.trim().strip_prefix('~') {
-            None => (name, HeaderTest::Is(value.trim())),
-            Some(regex) => {
-                let pattern = Pattern::new(regex.as_bytes(), PatternOptions::new(Syntax::Pcre));
-                (name, HeaderTest::Matches(pattern.map_err(|cause| format!("the pattern is invalid: {cause}"))?))
+impl<'a> ValueTest<'a> {
+    /// The name, and the test of its values.
+    pub fn parse(line: &'a str, separator: &str) -> Result<(&'a str, Self), String> {
+        let (name, test) = match (line.strip_prefix('!'), line.split_once(separator.trim())) {
+            (Some(name), _) => (name, Self::Absent),
+            (_, Some((name, value))) => match value.trim().strip_prefix('~') {
+                None => (name, Self::Is(value.trim())),
+                Some(regex) => {
+                    let pattern = Pattern::new(regex.as_bytes(), PatternOptions::new(Syntax::Pcre));
+                    (name, Self::Matches(pattern.map_err(|cause| format!("the pattern is invalid: {cause}"))?))
+                }
+            },
+            _ => ("", Self::Absent),
+        };
+        if !is_token(name.as_bytes()) {
+            return Err(format!("expected \"Name{separator}value\", \"Name{separator}~REGEX\" or \"!Name\""));
+        }
+        Ok((name, test))
+    }
+
+    fn holds(&self, values: &[&[u8]]) -> bool {
+        match self {
+            Self::Absent => values.is_empty(),
+            Self::Is(value) => values.contains(&value.as_bytes()),
+            Self::Matches(pattern) => {
+                values.iter().any(|value| pattern.is_match(value, &mut PatternCaches::default()) == Ok(true))
             }
-        },
-        _ => ("", HeaderTest::Absent),
-    };
-    is_token(name.as_bytes())
-        .then_some((name, test))
-        .ok_or_else(|| "expected \"Name: value\", \"Name: ~REGEX\" or \"!Name\"".into())
+        }
+    }
 }
 
 impl Expected {
     pub fn read(table: &mut Table, loader: &mut Loader) -> Self {
-        let check = |line: &str| header_test(line).map(drop);
+        let check = |line: &str| ValueTest::parse(line, ": ").map(drop);
         Self {
             forward: table.take("forward", loader),
             forward_raw: table.take("forward_raw", loader),
@@ -82,6 +98,7 @@ impl Expected {
             location: table.take("location", loader),
             response_body: table.take("response_body", loader),
             abort: table.take("abort", loader).unwrap_or_default(),
+            origin: ExpectedOrigin::read(table, loader),
             leads: None,
         }
     }
@@ -95,11 +112,17 @@ impl Expected {
         match (self.abort, *self == Self { abort: self.abort, ..Self::default() }) {
             (false, true) => Some("this case expects nothing"),
             (true, false) => Some("a closed connection leaves nothing else to expect"),
-            _ => None,
+            _ => self.origin.flaw(),
         }
     }
 
-    pub fn mismatches(&self, given: &Given, exchange: &Exchange, decision: &Decision) -> Vec<Mismatch> {
+    pub fn mismatches(
+        &self,
+        given: &Given,
+        exchange: &Exchange,
+        decision: &Decision,
+        fallback_cause: Option<&str>,
+    ) -> Vec<Mismatch> {
         let other_outcome =
             |expected| vec![Mismatch { key: "outcome", expected, actual: describe(exchange, decision) }];
         let status = self.status.map(|status| status.to_string());
@@ -110,10 +133,16 @@ impl Expected {
         }
         let forward_keys =
             [&self.forward, &self.forward_raw, &self.forward_method, &self.forward_host, &self.forward_body];
-        let is_proxied =
-            given.has_reply() || self.forward_headers.is_some() || forward_keys.iter().any(|key| key.is_some());
+        let is_local = matches!(exchange.outcome, Outcome::File | Outcome::Script);
+        let is_proxied = (given.has_reply() && !is_local)
+            || self.forward_headers.is_some()
+            || forward_keys.iter().any(|key| key.is_some())
+            || self.origin.falls_back();
         let to = |target: Option<&String>| target.map(|target| format!(" to {target}")).unwrap_or_default();
         let mut found = Mismatches::default();
+        if let Err(expected) = self.origin.judge(exchange.outcome, decision, fallback_cause, &mut found) {
+            return other_outcome(expected);
+        }
         let response = match (&exchange.forwarded, &exchange.response) {
             (_, None) if self.abort => return Vec::new(),
             _ if self.abort => return other_outcome(CLOSED.into()),
@@ -121,7 +150,9 @@ impl Expected {
                 return other_outcome(format!("forward{}", to(self.forward.as_ref().or(self.forward_raw.as_ref()))));
             }
             (forwarded, Some(response)) if forwarded.is_none() || is_proxied || self.status.is_none() => {
-                forwarded.iter().for_each(|forwarded| self.judge_forward(forwarded, given, &mut found));
+                if let Some(forwarded) = forwarded {
+                    self.judge_forward(forwarded, given, &mut found);
+                }
                 response
             }
             _ => return other_outcome(status.unwrap_or_else(|| "a response".into()) + &to(self.location.as_ref())),
@@ -141,13 +172,14 @@ impl Expected {
         let is_path = target.starts_with('/') && !target.starts_with("//");
         let reached = match &exchange.forwarded {
             Some(forwarded) if is_path => Some(text(forwarded.target_as_sent())),
-            Some(forwarded) => decision.upstream().map(|_| forwarded_url(forwarded, decision)),
+            Some(forwarded) => decision.upstream().is_some().then(|| forwarded_url(forwarded, decision)),
             None => response.headers.first(b"Location").map(text),
         };
         let Some(reached) = reached else { return false };
         let parts = |link: &str| {
             let address = url.join(link)?;
-            let (mut plain, scheme_and_port) = (Vec::new(), (!is_path).then(|| (address.https, address.port())));
+            let scheme_and_port = (!is_path).then(|| (address.https, address.port()));
+            let mut plain = Vec::new();
             unescape(address.target.as_bytes(), &mut plain);
             unescape(link.find('#').map_or("", |at| &link[at..]).as_bytes(), &mut plain);
             Some((address.host(), scheme_and_port, plain))
@@ -179,7 +211,7 @@ impl Expected {
 
 const CLOSED: &str = "a closed connection";
 
-fn text(bytes: &[u8]) -> String {
+pub(super) fn text(bytes: &[u8]) -> String {
     String::from_utf8_lossy(bytes).into_owned()
 }
 
@@ -191,6 +223,9 @@ fn forwarded_url(forwarded: &Request, decision: &Decision) -> String {
 
 fn describe(exchange: &Exchange, decision: &Decision) -> String {
     match (&exchange.forwarded, &exchange.response) {
+        _ if exchange.outcome == Outcome::Fallback => "fall back to the old server".into(),
+        _ if exchange.outcome == Outcome::File => format!("the file {}", text(decision.file.path())),
+        _ if exchange.outcome == Outcome::Script => format!("the script {}", text(decision.file.path())),
         (Some(forwarded), _) => format!("forward to {}", forwarded_url(forwarded, decision)),
         (None, Some(response)) => match response.headers.first(b"Location") {
             Some(location) => format!("{} to {}", response.status, text(location)),
@@ -201,33 +236,42 @@ fn describe(exchange: &Exchange, decision: &Decision) -> String {
 }
 
 fn decoded(target: &[u8]) -> (Vec<u8>, &[u8]) {
-    let ((path, query), mut plain) = (split_query(target), Vec::new());
+    let (path, query) = split_query(target);
+    let mut plain = Vec::new();
     unescape(path, &mut plain);
     (plain, query.unwrap_or_default())
 }
 
 impl Mismatches {
-    fn same(&mut self, key: &'static str, wanted: Option<&String>, got: Option<&[u8]>) {
+    pub fn add(&mut self, key: &'static str, expected: String, actual: String) {
+        self.0.push(Mismatch { key, expected, actual });
+    }
+
+    pub fn same(&mut self, key: &'static str, wanted: Option<&String>, got: Option<&[u8]>) {
         if let Some(wanted) = wanted.filter(|wanted| Some(wanted.as_bytes()) != got) {
-            self.0.push(Mismatch { key, expected: wanted.clone(), actual: got.map_or("(none)".into(), text) });
+            self.add(key, wanted.clone(), got.map_or("(none)".into(), text));
         }
     }
 
     fn headers(&mut self, key: &'static str, wanted: &[String], headers: &Headers) {
+        self.lines(key, wanted, ": ", |name| headers.all(name).map(<[u8]>::trim_ascii).collect());
+    }
+
+    /// Each of `wanted` is a `ValueTest`.
+    pub fn lines<'v>(
+        &mut self,
+        key: &'static str,
+        wanted: &[String],
+        separator: &str,
+        values_of: impl Fn(&[u8]) -> Vec<&'v [u8]>,
+    ) {
         for line in wanted {
-            let (name, test) = header_test(line).expect("it was checked when it was read");
-            let values: Vec<&[u8]> = headers.all(name.as_bytes()).map(<[u8]>::trim_ascii).collect();
-            let holds = match test {
-                HeaderTest::Absent => values.is_empty(),
-                HeaderTest::Is(value) => values.contains(&value.as_bytes()),
-                HeaderTest::Matches(pattern) => {
-                    values.iter().any(|value| pattern.is_match(value, &mut PatternCaches::default()) == Ok(true))
-                }
-            };
-            if !holds {
-                let lines: Vec<_> = values.iter().map(|value| format!("{name}: {}", text(value))).collect();
+            let (name, test) = ValueTest::parse(line, separator).expect("it was checked when it was read");
+            let values = values_of(name.as_bytes());
+            if !test.holds(&values) {
+                let lines: Vec<_> = values.iter().map(|value| format!("{name}{separator}{}", text(value))).collect();
                 let actual = if lines.is_empty() { format!("(no {name})") } else { lines.join("\n") };
-                self.0.push(Mismatch { key, expected: line.clone(), actual });
+                self.add(key, line.clone(), actual);
             }
         }
     }

@@ -3,6 +3,7 @@
 mod document;
 mod expected;
 mod given;
+mod origin;
 mod search;
 mod sheet;
 mod table;
@@ -15,9 +16,11 @@ use tempfile::TempDir;
 
 use self::expected::{Expected, Mismatch};
 pub use self::given::Given;
+pub use self::origin::path_below_root;
 pub use self::search::Found;
+use super::digest::brief;
 use super::explain::{Account, Explainer, working_folder};
-use super::simulation::Simulator;
+use super::simulation::{Exchange, Simulator, route};
 use crate::config::{Built, SiteSource};
 use crate::engine::load::{Report, Severity, Sources};
 use crate::engine::{LoadOptions, Loader, Span};
@@ -114,8 +117,15 @@ impl CaseFile {
 
     fn failure(&self, suite: &Suite, span: Span, mismatches: Vec<Mismatch>) -> Failure {
         let (file, line) = self.sources.locate(span);
-        let (file, suite) = (file.to_string_lossy().into(), suite.name.clone());
-        Failure { file, line, suite, request: None, note: None, mismatches, trace: None }
+        Failure {
+            file: file.to_string_lossy().into(),
+            line,
+            suite: suite.name.clone(),
+            request: None,
+            note: None,
+            mismatches,
+            trace: None,
+        }
     }
 }
 
@@ -124,9 +134,9 @@ impl Runner<'_> {
         let mut results = Results::default();
         for suite in &file.suites {
             let own;
-            let built = match self.rules.filter(|_| suite.folder.is_none()) {
-                Some(built) => built,
-                None => {
+            let built = match self.rules {
+                Some(built) if suite.folder.is_none() => built,
+                _ => {
                     let mut source = suite.source.clone().unwrap_or_default();
                     source.rules.without_index = self.without_index;
                     own = source.build_offline();
@@ -135,17 +145,18 @@ impl Runner<'_> {
             };
             let has_warning = built.reports.iter().any(|report| !report.diagnostics.is_empty());
             let loaded = if suite.is_strict && has_warning { None } else { built.result.as_ref() };
+            let errors = || brief(built, &working_folder(), false, |_| false);
             let (expected, actual) = match (&suite.rejects, loaded) {
                 (None, Some((_, plan))) => {
                     run_cases(file, suite, plan, &mut results);
                     continue;
                 }
-                (None, None) => ("rules that load".into(), built.diagnostics(false)),
+                (None, None) => ("rules that load".into(), errors()),
                 (Some(text), None) if built.diagnostics(false).to_lowercase().contains(&text.to_lowercase()) => {
                     results.passed += 1;
                     continue;
                 }
-                (Some(text), None) => (format!("an error that names \"{text}\""), built.diagnostics(false)),
+                (Some(text), None) => (format!("an error that names \"{text}\""), errors()),
                 (Some(text), Some(_)) => (format!("an error that names \"{text}\""), "rules that load".into()),
             };
             results.failed += suite.cases.len().max(1);
@@ -157,10 +168,19 @@ impl Runner<'_> {
 
 fn run_cases(file: &CaseFile, suite: &Suite, plan: &Plan, results: &mut Results) {
     // One that had listed the temporary folder's parent for an earlier suite would not see this one for a second.
-    let mut simulator = Simulator::default();
+    let mut simulator = Simulator::new(plan);
     for Case { span, given, expected, note } in &suite.cases {
-        let (_, exchange) = simulator.visit(plan, &mut given.admit(), given.content(), given.reply().response(), None);
-        let mismatches = expected.mismatches(given, &exchange, &simulator.decision);
+        let mut fallback_cause = None;
+        let exchange = match route(plan, &mut given.admit()) {
+            Ok((site, request)) => {
+                let rules = &plan.sites[site].rules;
+                let exchange = simulator.exchange(rules, request, given.content(), given.reply().response(), None);
+                fallback_cause = simulator.decision.fallback.map(|fault| rules.fallback_cause(&fault));
+                exchange
+            }
+            Err(refusal) => Exchange::refused(refusal.status),
+        };
+        let mismatches = expected.mismatches(given, &exchange, &simulator.decision, fallback_cause);
         if mismatches.is_empty() {
             results.passed += 1;
             continue;
@@ -169,8 +189,8 @@ fn run_cases(file: &CaseFile, suite: &Suite, plan: &Plan, results: &mut Results)
             let base = suite.folder.as_ref().map_or_else(working_folder, |folder| folder.path().into());
             Explainer { base, reply: given.reply(), ..Explainer::new(plan) }.account(given.admit(), given.content())
         });
-        let (request, note) = (Some(given.request.clone()), note.clone());
+        let request = Some(given.request.clone());
         results.failed += 1;
-        results.failures.push(Failure { request, note, trace, ..file.failure(suite, *span, mismatches) });
+        results.failures.push(Failure { request, note: note.clone(), trace, ..file.failure(suite, *span, mismatches) });
     }
 }

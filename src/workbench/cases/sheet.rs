@@ -27,8 +27,10 @@ pub fn read(source: &Source, loader: &mut Loader) -> Option<Vec<Suite>> {
 fn row(cells: &Cells) -> Result<(Given, Expected), Flaw> {
     let not_a_url = |cell| (format!("\"{cell}\" is not a path or a URL"), "start it with `/` or `https://`");
     let is_url = |cell: &str| cell.starts_with('/') || cell.contains(':');
-    let address: Address =
-        cells.source.parse().ok().filter(|_| is_url(cells.source)).ok_or_else(|| not_a_url(cells.source))?;
+    let address: Address = match cells.source.parse() {
+        Ok(address) if is_url(cells.source) => address,
+        _ => return Err(not_a_url(cells.source)),
+    };
     let status = status_in(cells.status).filter(|status| (200..1000).contains(status));
     if status.is_none() && !cells.status.is_empty() {
         let help = "if this column is about something else, give it another name in a header row";

@@ -8,18 +8,19 @@ mod secrets;
 mod steps;
 mod text;
 
-use std::path::PathBuf;
+use std::collections::BTreeSet;
+use std::path::{Path, PathBuf};
 
 use serde::Serialize;
 
 pub use self::address::{Address, USUAL_HOST};
-use self::outcome::{Outcome, Upstream};
-pub use self::question::{HeaderLine, LOOPBACK, Question, USUAL_TLS};
+use self::outcome::{Observed, Outcome};
+pub use self::question::{HeaderLine, LOOPBACK, Question, direct_arrival};
 use self::secrets::Secrets;
 use self::steps::PlacedStep;
 pub use self::steps::{Place, file_name, working_folder};
-use super::simulation::{Reply, Simulator};
-use crate::engine::{Step, Trace};
+use super::simulation::{Exchange, Reply, Simulator, route};
+use crate::engine::{Rules, Step, Trace};
 use crate::http::request::Refusal;
 use crate::http::{Request, Role};
 use crate::proxy::Plan;
@@ -35,6 +36,8 @@ fn shown(bytes: &[u8]) -> String {
 
 pub struct Explainer<'a> {
     pub plan: &'a Plan,
+    /// Rules to use in place of the plan's, by the numbers of their sites.
+    pub edited: &'a [(usize, Rules)],
     /// Show the rules that do not match too.
     pub every_rule: bool,
     pub most_steps: usize,
@@ -60,6 +63,9 @@ pub struct Account {
     decided_by: Option<Place>,
     /// Why the answer is the proxy's and not a rule's.
     fault: Option<&'static str>,
+    /// The rule files that the request passed.
+    #[serde(skip)]
+    files: BTreeSet<PathBuf>,
 }
 
 #[derive(Debug, Serialize)]
@@ -94,6 +100,11 @@ pub struct Explanation {
 }
 
 impl Explanation {
+    /// Whether a request passed this rule file.
+    pub fn passes(&self, file: &Path) -> bool {
+        self.hops.iter().any(|hop| hop.account.files.contains(file))
+    }
+
     pub fn never_ends(&self) -> bool {
         matches!(self.ending, Some(Ending::Loop { .. } | Ending::TooLong))
     }
@@ -103,6 +114,7 @@ impl<'a> Explainer<'a> {
     pub fn new(plan: &'a Plan) -> Self {
         Self {
             plan,
+            edited: &[],
             every_rule: false,
             most_steps: USUAL_MOST_STEPS,
             shows_secrets: false,
@@ -114,12 +126,14 @@ impl<'a> Explainer<'a> {
     }
 
     pub fn explain(&self, mut question: Question) -> Explanation {
-        let (mut hops, mut asked, first_host) = (Vec::new(), Vec::new(), question.address.host());
+        let first_host = question.address.host();
+        let mut hops = Vec::new();
+        let mut asked = Vec::new();
         let ending = loop {
             let request = question.request(&self.plan.trusted);
             let account = self.account(request, question.body.as_deref().unwrap_or_default());
-            let (method, url) = (question.method.clone(), question.address.to_string());
-            let Outcome::Redirect(answer) = &hops.push_mut(Hop { method, url, account }).account.outcome else {
+            let hop = Hop { method: question.method.clone(), url: question.address.to_string(), account };
+            let Outcome::Redirect(answer) = &hops.push_mut(hop).account.outcome else {
                 break Ending::Arrived;
             };
             let location = answer.location.as_deref().unwrap_or_default();
@@ -148,24 +162,22 @@ impl<'a> Explainer<'a> {
     }
 
     pub fn account(&self, mut request: Result<Request, Refusal>, body: &[u8]) -> Account {
-        let (mut simulator, mut trace) =
-            (Simulator::default(), Trace { every_rule: self.every_rule, ..Trace::default() });
-        let (site, exchange) = simulator.visit(self.plan, &mut request, body, self.reply.response(), Some(&mut trace));
-        let (Ok(request), Ok(site)) = (&request, site) else {
-            return Account {
-                site: None,
-                steps: Vec::new(),
-                response_steps: Vec::new(),
-                outcome: Outcome::new(&exchange, None, &self.reply.response(), &Secrets::default()),
-                decided_by: None,
-                fault: site.err().map(|refusal| refusal.cause),
-            };
+        let (number, request) = match route(self.plan, &mut request) {
+            Ok(routed) => routed,
+            Err(refusal) => return Account::refused(refusal),
         };
-        let (rules, decision) = (&site.rules, &simulator.decision);
-        let secrets = Secrets::gather(rules, &trace, request, &exchange);
+        let site = &self.plan.sites[number];
+        let rules = self.edited.iter().find(|(own, _)| *own == number).map_or(&site.rules, |(_, rules)| rules);
+        let mut simulator = Simulator::new(self.plan);
+        let mut trace = Trace { every_rule: self.every_rule, ..Trace::default() };
+        let exchange = simulator.exchange(rules, request, body, self.reply.response(), Some(&mut trace));
+        let decision = &simulator.decision;
+        let secrets = Secrets::gather(rules, &trace, request, &exchange, decision);
         secrets.conceal_in(&mut trace);
         let secrets = if self.shows_secrets { Secrets::default() } else { secrets };
 
+        let spans = trace.steps.iter().filter_map(steps::span_of);
+        let files: BTreeSet<&Path> = spans.map(|span| rules.sources.of(span).path()).collect();
         let response_steps = trace.steps.split_off(trace.response_start.unwrap_or(trace.steps.len()));
         trace.steps.splice(..0, disbelief(request));
         let [steps, response_steps] = [trace.steps, response_steps].map(|mut steps| {
@@ -173,15 +185,32 @@ impl<'a> Explainer<'a> {
             steps::shorten(&mut steps, self.most_steps);
             steps.into_iter().map(|step| steps::place(step, &rules.sources, &self.base)).collect()
         });
-        let forward = (&request.headers, Upstream::new(self.plan, site, decision, &secrets));
-        let deciding = decision.fault.and_then(|fault| fault.span).or(exchange.deciding_rule);
+        let reply = &self.reply.response();
+        let observed = Observed { plan: self.plan, site, rules, request, decision, reply, secrets: &secrets };
         Account {
             site: (self.plan.sites.len() > 1).then(|| site.name.clone()),
             steps,
             response_steps,
-            outcome: Outcome::new(&exchange, Some(forward), &self.reply.response(), &secrets),
-            decided_by: deciding.map(|span| Place::new(span, &rules.sources, &self.base)),
+            outcome: observed.outcome(&exchange),
+            decided_by: exchange.deciding_rule.map(|span| Place::new(span, &rules.sources, &self.base)),
             fault: decision.fault.map(|fault| fault.cause),
+            files: files.into_iter().map(PathBuf::from).collect(),
+        }
+    }
+}
+
+impl Account {
+    /// For a request that reaches no site.
+    fn refused(refusal: Refusal) -> Self {
+        let response = Exchange::refused(refusal.status).response.unwrap_or_default();
+        Self {
+            site: None,
+            steps: Vec::new(),
+            response_steps: Vec::new(),
+            outcome: Outcome::of_answer(&response, &Secrets::default()),
+            decided_by: None,
+            fault: Some(refusal.cause),
+            files: BTreeSet::new(),
         }
     }
 }
@@ -189,7 +218,8 @@ impl<'a> Explainer<'a> {
 /// Whoever sends a forwarding header expects it to count.
 fn disbelief(request: &Request) -> Option<Step> {
     let claim = request.headers.iter().find(|field| matches!(field.role, Role::ForwardedFor | Role::ForwardedProto))?;
-    let (name, peer) = (shown(claim.name), request.arrival.peer.ip());
+    let name = shown(claim.name);
+    let peer = request.arrival.peer.ip();
     (!request.arrival.peer_is_trusted)
         .then(|| Step::note(None, format!("{name} is not believed, as {peer} is not a --trusted-proxy")))
 }

@@ -1,12 +1,14 @@
 //! What becomes of a request, as the upstream and the client would see it.
 
+use std::collections::BTreeMap;
+
 use serde::Serialize;
 
 use super::secrets::Secrets;
 use super::shown;
-use crate::engine::Decision;
+use crate::engine::{self, Decision, FastCgiAddress, Rules};
 use crate::http::url::{Authority, default_port, scheme_name};
-use crate::http::{Headers, Response, Role};
+use crate::http::{Headers, Request, Response, Role};
 use crate::proxy::{Plan, Site};
 use crate::workbench::simulation::{DEFAULT_HOST, Exchange};
 
@@ -16,7 +18,33 @@ const MAX_BODY: usize = 2000;
 #[derive(Debug, Serialize)]
 #[serde(tag = "kind", rename_all = "snake_case")]
 pub enum Outcome {
-    Forward { method: String, target: String, upstream: Upstream, request_headers: Vec<Edit>, response: Relayed },
+    Forward {
+        method: String,
+        target: String,
+        upstream: Upstream,
+        request_headers: Vec<Edit>,
+        response: Relayed,
+    },
+    /// The old server gets the request as it arrived.
+    Fallback {
+        cause: String,
+        method: String,
+        target: String,
+        upstream: Upstream,
+        request_headers: Vec<Edit>,
+    },
+    /// The headers lack those that come from the file itself, such as its length.
+    File {
+        path: String,
+        status: u16,
+        headers: Vec<String>,
+    },
+    Script {
+        path: String,
+        fastcgi: Vec<String>,
+        variables: BTreeMap<String, String>,
+        response: Relayed,
+    },
     Redirect(Answer),
     Answer(Answer),
     Abort,
@@ -40,7 +68,7 @@ pub struct Answer {
     pub body: String,
 }
 
-/// What the rules do to a supposed reply of the upstream.
+/// What the rules do to a supposed reply of the upstream or the script.
 #[derive(Debug, Serialize)]
 pub struct Relayed {
     pub upstream_status: u16,
@@ -72,8 +100,11 @@ fn edits(before: &Headers, after: &Headers, secrets: &Secrets) -> Vec<Edit> {
         });
         let show =
             |value: &Vec<u8>| if value == DEFAULT_HOST { "(the upstream's)".into() } else { secrets.shown(value) };
-        let (name, is_changed) = (shown(name), before != after);
-        is_changed.then(|| Edit { name, before: before.as_ref().map(show), after: after.as_ref().map(show) })
+        (before != after).then(|| Edit {
+            name: shown(name),
+            before: before.as_ref().map(show),
+            after: after.as_ref().map(show),
+        })
     };
     names.into_iter().filter_map(edit).collect()
 }
@@ -86,57 +117,116 @@ fn body(response: &Response, secrets: &Secrets) -> String {
     text
 }
 
-impl Upstream {
-    pub(super) fn new(plan: &Plan, site: &Site, decision: &Decision, secrets: &Secrets) -> Self {
-        let Some(named) = decision.upstream() else {
-            let pool = site.pool.map(|pool| &plan.pools[pool]);
-            let mut urls: Vec<_> = pool.iter().flat_map(|pool| &pool.members).map(|it| it.url.clone()).collect();
-            urls.extend(pool.filter(|pool| pool.members.is_empty()).map(|_| "echo".into()));
-            return Self { urls, pool: pool.map(|pool| pool.name.clone()), connects_to: None };
-        };
-        let Authority { host, port } = Authority::parse(named.authority).unwrap_or_default();
-        let (host, port) = (shown(host), port.unwrap_or(default_port(named.tls)));
-        let diverted = Some(site.rules.policy.route(&host, port)).filter(|&route| route != (&host, port));
-        Self {
-            urls: vec![format!("{}://{}", scheme_name(named.tls), secrets.shown(named.authority))],
-            pool: None,
-            connects_to: diverted.map(|(host, port)| secrets.shown(format!("{host}:{port}").as_bytes())),
-        }
-    }
+fn header_lines(response: &Response, secrets: &Secrets) -> Vec<String> {
+    response.headers.iter().map(|field| format!("{}: {}", shown(field.name), secrets.shown(field.value))).collect()
 }
 
 impl Outcome {
-    /// `forward` has the request's own headers and its upstream, if it reached a site.
-    pub(super) fn new(
-        exchange: &Exchange,
-        forward: Option<(&Headers, Upstream)>,
-        reply: &Response,
-        secrets: &Secrets,
-    ) -> Self {
-        let Some(response) = &exchange.response else { return Self::Abort };
-        if let Some((forwarded, (headers, upstream))) = exchange.forwarded.as_ref().zip(forward) {
-            return Self::Forward {
-                method: shown(forwarded.method()),
-                target: secrets.shown(forwarded.target_as_sent()),
-                upstream,
-                request_headers: edits(headers, &forwarded.headers, secrets),
-                response: Relayed {
-                    upstream_status: reply.status,
-                    status: response.status,
-                    headers: edits(&reply.headers, &response.headers, secrets),
-                    body: (response.content != reply.content).then(|| body(response, secrets)),
-                },
-            };
-        }
-        let lines = response.headers.iter().map(|it| format!("{}: {}", shown(it.name), secrets.shown(it.value)));
+    pub(super) fn of_answer(response: &Response, secrets: &Secrets) -> Self {
         let answer = Answer {
             status: response.status,
             reason: secrets.shown(response.reason_phrase()),
             location: response.headers.first(b"Location").map(|location| secrets.shown(location)),
-            headers: lines.collect(),
+            headers: header_lines(response, secrets),
             body: body(response, secrets),
         };
         let is_redirect = answer.location.is_some() && matches!(answer.status, 301..=303 | 307 | 308);
         if is_redirect { Self::Redirect(answer) } else { Self::Answer(answer) }
+    }
+}
+
+/// A request that has reached a site, and what was made of it there.
+pub(super) struct Observed<'a> {
+    pub plan: &'a Plan,
+    pub site: &'a Site,
+    pub rules: &'a Rules,
+    pub request: &'a Request,
+    pub decision: &'a Decision,
+    pub reply: &'a Response,
+    pub secrets: &'a Secrets,
+}
+
+impl Observed<'_> {
+    pub fn outcome(&self, exchange: &Exchange) -> Outcome {
+        let Self { decision, secrets, .. } = self;
+        let Some(response) = &exchange.response else { return Outcome::Abort };
+        if let Some(forwarded) = &exchange.forwarded {
+            return self.passed_on(forwarded, response);
+        }
+        let path = shown(decision.file.path());
+        match exchange.outcome {
+            engine::Outcome::File => {
+                Outcome::File { path, status: response.status, headers: header_lines(response, secrets) }
+            }
+            engine::Outcome::Script => {
+                let variables = decision.script.variables.iter();
+                let variables = variables.map(|(name, value)| (shown(name), secrets.shown(value))).collect();
+                Outcome::Script { path, fastcgi: self.fastcgi(), variables, response: self.relayed(response) }
+            }
+            _ => Outcome::of_answer(response, secrets),
+        }
+    }
+
+    fn passed_on(&self, forwarded: &Request, response: &Response) -> Outcome {
+        let method = shown(forwarded.method());
+        let target = self.secrets.shown(forwarded.target_as_sent());
+        let request_headers = edits(&self.request.headers, &forwarded.headers, self.secrets);
+        match &self.decision.fallback {
+            Some(fault) => {
+                let cause = self.rules.fallback_cause(fault).to_owned();
+                let upstream = self.pool(self.site.fallback.for_scheme(self.request.arrival.https));
+                Outcome::Fallback { cause, method, target, upstream, request_headers }
+            }
+            None => {
+                let upstream = self.named_upstream().unwrap_or_else(|| self.pool(self.site.pool));
+                Outcome::Forward { method, target, upstream, request_headers, response: self.relayed(response) }
+            }
+        }
+    }
+
+    fn relayed(&self, response: &Response) -> Relayed {
+        Relayed {
+            upstream_status: self.reply.status,
+            status: response.status,
+            headers: edits(&self.reply.headers, &response.headers, self.secrets),
+            body: (response.content != self.reply.content).then(|| body(response, self.secrets)),
+        }
+    }
+
+    fn pool(&self, place: Option<usize>) -> Upstream {
+        let Some(place) = place else { return Upstream { urls: Vec::new(), pool: None, connects_to: None } };
+        let pool = &self.plan.pools[place];
+        let mut urls: Vec<_> = pool.members.iter().map(|member| member.url.clone()).collect();
+        if urls.is_empty() {
+            urls.push("echo".into());
+        }
+        Upstream { urls, pool: Some(pool.name.clone()), connects_to: None }
+    }
+
+    fn named_upstream(&self) -> Option<Upstream> {
+        let named = self.decision.upstream()?;
+        let authority = Authority::parse(named.authority).unwrap_or_default();
+        let host = shown(authority.host);
+        let port = authority.port.unwrap_or(default_port(named.tls));
+        let route = self.rules.policy.route(&host, port);
+        let address = format!("{}:{}", route.0, route.1);
+        Some(Upstream {
+            urls: vec![format!("{}://{}", scheme_name(named.tls), self.secrets.shown(named.authority))],
+            pool: None,
+            connects_to: (route != (&host, port)).then(|| self.secrets.shown(address.as_bytes())),
+        })
+    }
+
+    /// The server that the rules name, or else the site's own.
+    fn fastcgi(&self) -> Vec<String> {
+        let named = &self.decision.script.address;
+        if !named.is_empty() {
+            return vec![shown(named)];
+        }
+        let written = |address: &FastCgiAddress| match address {
+            FastCgiAddress::Unix(path) => format!("unix:{}", path.display()),
+            FastCgiAddress::Tcp(authority) => authority.clone(),
+        };
+        self.site.fastcgi.iter().map(written).collect()
     }
 }

@@ -7,10 +7,21 @@ use std::time::SystemTime;
 use super::Address;
 use crate::http::headers::{is_control, is_token};
 use crate::http::request::Refusal;
+use crate::http::url::default_port;
 use crate::http::{Arrival, Request, TlsFacts, TrustedProxies, Version};
 
-pub const USUAL_TLS: TlsFacts = TlsFacts { protocol: "TLSv1.3", cipher: "TLS_AES_256_GCM_SHA384", key_bits: 256 };
+const USUAL_TLS: TlsFacts = TlsFacts { protocol: "TLSv1.3", cipher: "TLS_AES_256_GCM_SHA384", key_bits: 256 };
 pub const LOOPBACK: IpAddr = IpAddr::V4(Ipv4Addr::LOCALHOST);
+
+const CLIENT_PORT: u16 = 49152;
+
+/// How a request arrives now from a client that is not a proxy. `port` is the one in its Host, if there is one.
+pub fn direct_arrival(client: IpAddr, https: bool, port: Option<u16>) -> Arrival {
+    let peer = SocketAddr::new(client, CLIENT_PORT);
+    let local = SocketAddr::new(LOOPBACK, port.unwrap_or(default_port(https)));
+    let connection = Arrival::new(peer, local, https.then_some(USUAL_TLS), &TrustedProxies::default());
+    Arrival { time: SystemTime::now(), ..connection }
+}
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct HeaderLine {
@@ -77,11 +88,12 @@ impl Question {
             request.headers.append_received(line.name.as_bytes(), line.value.as_bytes());
         }
         let is_framed = self.headers.iter().any(|line| line.is("Content-Length") || line.is("Transfer-Encoding"));
-        if let Some(body) = self.body.as_ref().filter(|_| !is_framed) {
+        if !is_framed && let Some(body) = &self.body {
             request.headers.append_received(b"Content-Length", body.len().to_string().as_bytes());
         }
         request.admit(self.method.as_bytes(), self.address.target.as_bytes(), Version::Http11)?;
-        let (peer, local) = (SocketAddr::new(self.client, 49152), SocketAddr::new(LOOPBACK, self.address.port()));
+        let peer = SocketAddr::new(self.client, CLIENT_PORT);
+        let local = SocketAddr::new(LOOPBACK, self.address.port());
         let connection = Arrival::new(peer, local, self.address.https.then_some(USUAL_TLS), trusted);
         request.arrival = connection.of_request(&request.headers, trusted, SystemTime::now());
         Ok(request)
@@ -91,7 +103,8 @@ impl Question {
     pub(super) fn redirected(&self, status: u16, address: Address, set_cookies: &[String]) -> Self {
         let mut next = Self { address, ..self.clone() };
         if (status == 303 && self.method != "HEAD") || (matches!(status, 301 | 302) && self.method == "POST") {
-            (next.method, next.body) = ("GET".into(), None);
+            next.method = "GET".into();
+            next.body = None;
             next.headers.retain(|line| !line.name.to_ascii_lowercase().starts_with("content-"));
         }
         if next.address.host() == self.address.host() {
@@ -109,7 +122,11 @@ impl Question {
         let mut pairs: Vec<_> = lines.iter().flat_map(|line| line.value.split(';')).map(str::trim).collect();
         pairs.retain(|old| old.split('=').next() != pair.split('=').next());
         let is_deleted = set_cookie.split(';').any(|attribute| attribute.trim().eq_ignore_ascii_case("Max-Age=0"));
-        pairs.extend((!is_deleted).then_some(pair));
-        self.headers.extend((!pairs.is_empty()).then(|| HeaderLine::new("Cookie", pairs.join("; "))));
+        if !is_deleted {
+            pairs.push(pair);
+        }
+        if !pairs.is_empty() {
+            self.headers.push(HeaderLine::new("Cookie", pairs.join("; ")));
+        }
     }
 }

@@ -2,7 +2,7 @@
 
 use super::shown;
 use crate::dialect::names_a_credential;
-use crate::engine::{CONCEALED, Rules, Trace};
+use crate::engine::{CONCEALED, Decision, Outcome, Rules, Trace};
 use crate::http::Request;
 use crate::workbench::simulation::Exchange;
 
@@ -21,19 +21,29 @@ fn all_text(request: &Request) -> String {
 }
 
 impl Secrets {
-    /// Those that the dialect met, those masked in its files, and what rules added for the upstream
-    /// in a credential's header or from the environment.
-    pub fn gather(rules: &Rules, trace: &Trace, request: &Request, exchange: &Exchange) -> Self {
+    /// Those that the dialect met, those masked in its files, and what rules added for the upstream or the script
+    /// under a credential's name or from the environment.
+    pub fn gather(rules: &Rules, trace: &Trace, request: &Request, exchange: &Exchange, decision: &Decision) -> Self {
         let masked = rules.sources.masked().filter(|secret| secret.len() >= SHORTEST_MASKED);
         let mut found: Vec<String> = masked.map(String::from).collect();
         let fields = exchange.forwarded.iter().flat_map(|forwarded| forwarded.headers.iter());
-        let credentials = fields.filter(|it| names_a_credential(&shown(it.name)) && it.value.len() >= SHORTEST_MASKED);
-        found.extend(credentials.map(|field| shown(field.value)));
+        let mut passed_on: Vec<_> = fields.map(|field| (field.name, field.value)).collect();
+        if exchange.outcome == Outcome::Script {
+            passed_on.extend(decision.script.variables.iter());
+        }
+        for (name, value) in passed_on {
+            if names_a_credential(&shown(name)) && value.len() >= SHORTEST_MASKED {
+                found.push(shown(value));
+            }
+        }
 
         let forwarded = exchange.forwarded.as_ref().map(all_text).unwrap_or_default();
-        for (name, value) in std::env::vars_os().map(|(name, value)| (name, value.to_string_lossy().into_owned())) {
+        for (name, value) in std::env::vars_os() {
+            let value = value.to_string_lossy().into_owned();
             let is_secret = names_a_credential(&name.to_string_lossy()) || forwarded.contains(&value);
-            found.extend((is_secret && value.len() >= SHORTEST_IN_ENVIRONMENT).then_some(value));
+            if is_secret && value.len() >= SHORTEST_IN_ENVIRONMENT {
+                found.push(value);
+            }
         }
         // What the client sent is no secret from it.
         let sent = all_text(request);

@@ -1,5 +1,6 @@
 //! A trace's steps with their files and lines, cut down to those that a reader wants.
 
+use std::fmt;
 use std::path::{Path, PathBuf};
 
 use serde::Serialize;
@@ -19,6 +20,9 @@ pub struct Place {
     pub last_line: usize,
     /// What is written there, on one line.
     pub source: String,
+    /// It stands for the file as a whole, and not for its first line.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub is_whole_file: bool,
 }
 
 /// Where file names start unless a test has a folder of its own. Some dialects make all their paths absolute.
@@ -28,24 +32,43 @@ pub fn working_folder() -> PathBuf {
 
 /// A file's name from `base`, if it is below that.
 pub fn file_name(source: &Source, base: &Path) -> String {
-    source.path().strip_prefix(base).unwrap_or(source.path()).to_string_lossy().into()
+    source.name().strip_prefix(base).unwrap_or(source.name()).to_string_lossy().into()
 }
 
 impl Place {
     pub fn new(span: Span, sources: &Sources, base: &Path) -> Self {
-        let (source, range) = (sources.of(span), span.range());
+        let source = sources.of(span);
+        let range = span.range();
+        if range == (0..0) {
+            return Self {
+                file: file_name(source, base),
+                line: 1,
+                last_line: 1,
+                source: String::new(),
+                is_whole_file: true,
+            };
+        }
         // Whole lines give the context, unless the file has been minified.
         let lines = source.lines_around(range.clone());
         let written = &source.text()[if lines.len() <= range.len() + MAX_EXCERPT { lines } else { range.clone() }];
         let mut letters = written.split_whitespace().flat_map(|word| " ".chars().chain(word.chars())).skip(1);
         let mut excerpt: String = letters.by_ref().take(MAX_EXCERPT).collect();
-        excerpt.extend(letters.next().map(|_| '…'));
+        if letters.next().is_some() {
+            excerpt.push('…');
+        }
         Self {
             file: file_name(source, base),
             line: source.line_of(range.start),
             last_line: source.line_of(range.end.saturating_sub(1).max(range.start)),
             source: excerpt,
+            is_whole_file: false,
         }
+    }
+}
+
+impl fmt::Display for Place {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        if self.is_whole_file { out.write_str(&self.file) } else { write!(out, "{}:{}", self.file, self.line) }
     }
 }
 
@@ -81,17 +104,22 @@ pub fn shorten(steps: &mut Vec<Step>, most: usize) {
     }
 }
 
+pub fn span_of(step: &Step) -> Option<Span> {
+    match *step {
+        Step::Pattern { span, .. } | Step::Condition { span, .. } | Step::Applied { span } => Some(span),
+        Step::Note { span, .. } => span,
+        Step::Url { .. } => None,
+    }
+}
+
 pub fn place(step: Step, sources: &Sources, base: &Path) -> PlacedStep {
-    let (span, event) = match step {
-        Step::Pattern { span, subject, matched, groups } => {
-            (Some(span), Event::Pattern { subject, matched, captures: groups })
-        }
-        Step::Condition { span, input, held, groups } => {
-            (Some(span), Event::Condition { value: input, held, captures: groups })
-        }
-        Step::Applied { span } => (Some(span), Event::Applied),
-        Step::Url { url } => (None, Event::Url { url }),
-        Step::Note { span, text } => (span, Event::Note { text }),
+    let place = span_of(&step).map(|span| Place::new(span, sources, base));
+    let event = match step {
+        Step::Pattern { subject, matched, groups, .. } => Event::Pattern { subject, matched, captures: groups },
+        Step::Condition { input, held, groups, .. } => Event::Condition { value: input, held, captures: groups },
+        Step::Applied { .. } => Event::Applied,
+        Step::Url { url } => Event::Url { url },
+        Step::Note { text, .. } => Event::Note { text },
     };
-    PlacedStep { event, place: span.map(|span| Place::new(span, sources, base)) }
+    PlacedStep { event, place }
 }

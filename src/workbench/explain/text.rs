@@ -37,10 +37,12 @@ impl Account {
             screen.line(depth).put(Ink::Faint, format_args!("site {site}"));
         }
         write_steps(&self.steps, screen, depth);
-        if self.decided_by.is_none() && self.fault.is_none() {
+        let has_applied = self.steps.iter().any(|step| matches!(step.event, Event::Applied));
+        if self.decided_by.is_none() && self.fault.is_none() && !has_applied {
             screen.line(depth).put(Ink::Faint, "no rule applies");
         }
-        if !matches!(self.outcome, Outcome::Forward { .. }) && !self.response_steps.is_empty() {
+        if !matches!(self.outcome, Outcome::Forward { .. } | Outcome::Script { .. }) && !self.response_steps.is_empty()
+        {
             screen.line(depth).put(Ink::Faint, "response rules, on the answer:");
             write_steps(&self.response_steps, screen, depth + 1);
         }
@@ -49,27 +51,43 @@ impl Account {
         if let Some(cause) = self.fault {
             label(screen, depth + 1, "because").put(Ink::Red, cause);
         }
+        if let Outcome::Fallback { cause, .. } = &self.outcome {
+            label(screen, depth + 1, "because").put(Ink::Yellow, cause);
+        }
         if let Some(place) = &self.decided_by {
-            label(screen, depth + 1, "last rule").put(Ink::Cyan, format_args!("{}:{}", place.file, place.line));
+            let name = if matches!(self.outcome, Outcome::Fallback { .. }) { "caused by" } else { "last rule" };
+            label(screen, depth + 1, name).put(Ink::Cyan, place);
         }
         match &self.outcome {
             Outcome::Forward { upstream, request_headers, response, .. } => {
                 write_upstream(upstream, label(screen, depth + 1, "upstream"));
                 write_edits(request_headers, screen, depth + 1);
-                self.write_response(response, screen, depth);
+                self.write_response("upstream", response, screen, depth);
+            }
+            Outcome::Fallback { upstream, request_headers, .. } => {
+                label(screen, depth + 1, "old server").put(Ink::Plain, upstream.urls.join(", "));
+                write_edits(request_headers, screen, depth + 1);
+            }
+            Outcome::File { headers, .. } => write_headers(headers, screen, depth + 1),
+            Outcome::Script { fastcgi, variables, response, .. } => {
+                label(screen, depth + 1, "FastCGI").put(Ink::Plain, fastcgi.join(", "));
+                for (name, value) in variables {
+                    label(screen, depth + 1, "variable").put(Ink::Plain, format_args!("{name}={value}"));
+                }
+                self.write_response("script", response, screen, depth);
             }
             Outcome::Redirect(answer) | Outcome::Answer(answer) => write_answer(answer, screen, depth + 1),
             Outcome::Abort => {}
         }
     }
 
-    fn write_response(&self, response: &Relayed, screen: &mut Screen, depth: usize) {
+    fn write_response(&self, origin: &str, response: &Relayed, screen: &mut Screen, depth: usize) {
         let Relayed { upstream_status, status, headers, body } = response;
         let is_unchanged = status == upstream_status && headers.is_empty() && body.is_none();
         if is_unchanged && self.response_steps.is_empty() {
             return;
         }
-        screen.gap().line(depth).put(Ink::Bold, format_args!("Response, if the upstream answers {upstream_status}:"));
+        screen.gap().line(depth).put(Ink::Bold, format_args!("Response, if the {origin} answers {upstream_status}:"));
         write_steps(&self.response_steps, screen, depth + 1);
         if is_unchanged {
             screen.line(depth + 1).put(Ink::Faint, "it is passed on unchanged");
@@ -88,6 +106,14 @@ impl Outcome {
     fn write_headline(&self, screen: &mut Screen) {
         match self {
             Self::Forward { method, target, .. } => screen.put(Ink::Green, format_args!("forward {method} {target}")),
+            Self::Fallback { method, target, .. } => {
+                screen.put(Ink::Yellow, format_args!("fall back: the old server gets {method} {target}"))
+            }
+            Self::File { path, status: 200, .. } => screen.put(Ink::Green, format_args!("send the file {path}")),
+            Self::File { path, status, .. } => {
+                screen.put(Ink::Red, format_args!("answer {status} with the file {path}"))
+            }
+            Self::Script { path, .. } => screen.put(Ink::Green, format_args!("run the script {path}")),
             Self::Redirect(Answer { status, location, .. }) => {
                 screen.put(Ink::Yellow, format_args!("redirect {status} to {}", location.as_deref().unwrap_or("")))
             }
@@ -126,10 +152,14 @@ fn write_edits(edits: &[Edit], screen: &mut Screen, depth: usize) {
     }
 }
 
-fn write_answer(answer: &Answer, screen: &mut Screen, depth: usize) {
-    for line in &answer.headers {
+fn write_headers(lines: &[String], screen: &mut Screen, depth: usize) {
+    for line in lines {
         label(screen, depth, "header").put(Ink::Plain, line);
     }
+}
+
+fn write_answer(answer: &Answer, screen: &mut Screen, depth: usize) {
+    write_headers(&answer.headers, screen, depth);
     if !answer.body.is_empty() {
         label(screen, depth, "body").put(Ink::Plain, answer.body.trim_end());
     }
@@ -137,18 +167,25 @@ fn write_answer(answer: &Answer, screen: &mut Screen, depth: usize) {
 
 /// A rule is named once, with its conditions and its effects below it.
 fn write_steps(steps: &[PlacedStep], screen: &mut Screen, depth: usize) {
-    let (mut rule, mut takes_conditions): (Option<&Place>, _) = (None, false);
+    let mut rule: Option<&Place> = None;
+    let mut takes_conditions = false;
     for PlacedStep { event, place } in steps {
         let is_test = matches!(event, Event::Pattern { .. } | Event::Condition { .. });
         let is_nested = takes_conditions && matches!(event, Event::Condition { .. });
         takes_conditions = is_nested || matches!(event, Event::Pattern { matched: true, .. });
         if let Some(place) = place.as_ref().filter(|place| is_test || rule != Some(place)) {
-            screen.line(depth + usize::from(is_nested)).put(Ink::Cyan, format_args!("{}:{}", place.file, place.line));
-            screen.put(Ink::Plain, format_args!("  {}", place.source));
-            rule = if is_nested { rule } else { Some(place) };
+            screen.line(depth + usize::from(is_nested)).put(Ink::Cyan, place);
+            if !place.is_whole_file {
+                screen.put(Ink::Plain, format_args!("  {}", place.source));
+            }
+            if !is_nested {
+                rule = Some(place);
+            }
         }
         screen.line(depth + usize::from(is_nested) + usize::from(rule.is_some()));
-        rule = rule.filter(|_| !matches!(event, Event::Pattern { matched: false, .. }));
+        if matches!(event, Event::Pattern { matched: false, .. }) {
+            rule = None;
+        }
         match event {
             Event::Pattern { subject, matched, captures } => {
                 write_verdict(screen, *matched, if *matched { "matches" } else { "does not match" }, subject, captures);

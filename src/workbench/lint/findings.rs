@@ -1,16 +1,14 @@
-//! Collecting findings: each once, and not too many of a kind.
+//! Collecting findings: each once, and with no secret in its example.
 
-use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
 
 use foldhash::HashSet;
 
 use super::Linted;
 use crate::engine::Span;
 use crate::engine::load::{Diagnostic, Report, Severity};
-use crate::http::escape::ByteSet;
 use crate::workbench::explain::Question;
-
-const MOST_OF_A_KIND: usize = 100;
+use crate::workbench::terminal::shell_word;
 
 pub struct Finding {
     pub diagnostic: Diagnostic,
@@ -20,17 +18,12 @@ pub struct Finding {
 
 pub struct Findings<'a> {
     report: &'a Report,
+    tree: PathBuf,
     list: Vec<Finding>,
     notes: Vec<String>,
-    counts: BTreeMap<&'static str, usize>,
     made: HashSet<(&'static str, Span)>,
     /// Where the dialect has warned.
     warned: HashSet<Span>,
-}
-
-fn shell_word(text: &str) -> String {
-    const PLAIN: ByteSet = ByteSet::UNRESERVED.with(b":/%@+=,");
-    if PLAIN.contains_all(text.as_bytes()) { text.into() } else { format!("'{}'", text.replace('\'', r"'\''")) }
 }
 
 fn arguments(question: &Question) -> String {
@@ -41,10 +34,10 @@ fn arguments(question: &Question) -> String {
 }
 
 impl<'a> Findings<'a> {
-    pub fn new(report: &'a Report) -> Self {
+    pub fn new(report: &'a Report, tree: &Path) -> Self {
         let list = report.diagnostics.iter().map(|it| Finding { diagnostic: it.clone(), example: None }).collect();
         let warned = report.diagnostics.iter().filter_map(|diagnostic| diagnostic.span).collect();
-        Self { report, list, notes: report.notes.clone(), counts: BTreeMap::new(), made: HashSet::default(), warned }
+        Self { report, list, notes: report.notes.clone(), tree: tree.into(), made: HashSet::default(), warned }
     }
 
     pub fn dialect_warned_at(&self, span: Span) -> bool {
@@ -57,11 +50,10 @@ impl<'a> Findings<'a> {
 
     /// `file:line`.
     pub fn place(&self, span: Span) -> String {
-        let (file, line) = self.report.sources.locate(span);
-        format!("{}:{line}", file.display())
+        self.report.sources.describe(span, &self.tree)
     }
 
-    /// `example` is called only if the finding will be shown.
+    /// `example` is called only if the finding is new.
     pub fn add(
         &mut self,
         name: &'static str,
@@ -73,15 +65,17 @@ impl<'a> Findings<'a> {
         if !self.made.insert((name, span)) {
             return;
         }
-        let count = self.counts.entry(name).or_default();
-        *count += 1;
-        if *count <= MOST_OF_A_KIND {
-            let (name, span, message, help) = (Some(name), Some(span), message.into(), Some(help.into()));
-            let keeps_secrets = |text: &String| !self.report.sources.masked().any(|secret| text.contains(secret));
-            let example = example().map(|question| arguments(&question)).filter(keeps_secrets);
-            let diagnostic = Diagnostic { severity: Severity::Warning, name, span, message, help, feature: None };
-            self.list.push(Finding { diagnostic, example });
-        }
+        let keeps_secrets = |text: &String| !self.report.sources.masked().any(|secret| text.contains(secret));
+        let example = example().map(|question| arguments(&question)).filter(keeps_secrets);
+        let diagnostic = Diagnostic {
+            severity: Severity::Warning,
+            name: Some(name),
+            span: Some(span),
+            message: message.into(),
+            help: Some(help.into()),
+            feature: None,
+        };
+        self.list.push(Finding { diagnostic, example });
     }
 
     /// Keeps a finding from being made, because another stands for it.
@@ -95,9 +89,6 @@ impl<'a> Findings<'a> {
 
     pub fn finish(mut self) -> Linted<'a> {
         self.list.sort_by_key(|finding| finding.diagnostic.span);
-        for (name, count) in self.counts.iter().filter(|(_, count)| **count > MOST_OF_A_KIND) {
-            self.notes.push(format!("{} more findings of {name} are not shown", count - MOST_OF_A_KIND));
-        }
         Linted { report: self.report, findings: self.list, notes: self.notes }
     }
 }

@@ -4,16 +4,21 @@
 
 mod cost;
 mod findings;
+mod names;
 mod outcomes;
 mod probe;
 mod shadows;
 mod unmatchable;
 
+use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 pub use self::findings::Finding;
 use self::findings::Findings;
+pub use self::names::warning_names;
 use self::probe::Prober;
+use super::digest::Entry;
+use super::explain::Question;
 use crate::config::Built;
 use crate::engine::load::Report;
 use crate::engine::outline::{ListOutline, Outline};
@@ -35,6 +40,8 @@ pub struct LintOptions {
     pub hosts: Vec<String>,
     /// Report every cost, however small.
     pub pedantic: bool,
+    /// Messages name the files below it from there.
+    pub tree: PathBuf,
 }
 
 /// All that there is to say about one of the load's reports.
@@ -43,6 +50,16 @@ pub struct Linted<'a> {
     /// With the report's own diagnostics, in file order.
     pub findings: Vec<Finding>,
     pub notes: Vec<String>,
+}
+
+impl Linted<'_> {
+    pub fn entries(&self) -> impl Iterator<Item = Entry<'_>> + Clone {
+        self.findings.iter().map(|Finding { diagnostic, example }| Entry {
+            report: self.report,
+            diagnostic,
+            example: example.as_deref(),
+        })
+    }
 }
 
 /// A rule in its list.
@@ -55,7 +72,7 @@ struct Placed<'a> {
 pub fn lint<'a>(built: &'a Built, options: &LintOptions) -> Vec<Linted<'a>> {
     let deadline = Instant::now() + PATIENCE;
     let each = built.reports.iter().enumerate().map(|(number, report)| {
-        let mut findings = Findings::new(report);
+        let mut findings = Findings::new(report, &options.tree);
         // The first report is that of the settings.
         if let Some(((settings, plan), site)) = built.result.as_ref().zip(number.checked_sub(1)) {
             let mut prober = Prober::new(plan, site, settings.entrance(site), report, &options.hosts, deadline);
@@ -66,11 +83,30 @@ pub fn lint<'a>(built: &'a Built, options: &LintOptions) -> Vec<Linted<'a>> {
     each.collect()
 }
 
+fn placed_rules(report: &Report) -> impl Iterator<Item = Placed<'_>> {
+    report.outlines.lists.iter().flat_map(|list| list.rules.iter().map(move |rule| Placed { list, rule }))
+}
+
+/// A few requests for each rule: those that it applies to, or else a guess that it misses.
+pub fn made_up_requests(built: &Built, hosts: &[String]) -> Vec<Question> {
+    let Some((settings, plan)) = &built.result else { return Vec::new() };
+    let deadline = Instant::now() + PATIENCE;
+    let mut questions = Vec::new();
+    for (site, report) in built.reports.iter().skip(1).enumerate() {
+        let mut prober = Prober::new(plan, site, settings.entrance(site), report, hosts, deadline);
+        for placed in placed_rules(report) {
+            for style in STYLES {
+                questions.extend(prober.reach(placed, style).or_else(|| prober.find(placed, style, |_| true)));
+            }
+        }
+    }
+    questions
+}
+
 fn lint_site(report: &Report, options: &LintOptions, prober: &mut Prober, findings: &mut Findings) {
     let lists = &report.outlines.lists;
-    let rules = lists.iter().flat_map(|list| list.rules.iter().map(move |rule| Placed { list, rule }));
     let mut untried = 0;
-    for placed in rules {
+    for placed in placed_rules(report) {
         if prober.is_out_of_time() {
             untried += 1;
         } else {

@@ -100,7 +100,7 @@ impl<'a> Prober<'a> {
             request_rules: request_rules.collect(),
             reads_forwarded_proto: needs.clone().any(is_proto),
             deadline,
-            simulator: Simulator::default(),
+            simulator: Simulator::new(plan),
             reached: HashSet::default(),
             caches: PatternCaches::default(),
         }

@@ -7,6 +7,7 @@ use memchr::{memchr, memchr2};
 use serde::Deserialize;
 
 use super::input::MAX_LINE;
+use crate::engine::load::looks_western;
 use crate::http::arrival::parse_address;
 use crate::http::escape::{ByteSet, Escaper, leading_escape};
 use crate::http::url::{AbsoluteUrl, Authority};
@@ -32,6 +33,8 @@ pub struct Logged {
     pub user_agent: Vec<u8>,
     pub cookie: Vec<u8>,
     pub status: Option<u16>,
+    /// Its URL was not Unicode, and has been taken for Western text.
+    pub is_windows_1252: bool,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -171,8 +174,8 @@ impl LineReader {
                 return Ok(None);
             }
             [b'{', ..] => self.logged.read_json(line)?,
-            _ if is_url(line) => self.logged.read_listed(b"GET", line),
-            _ if first.iter().all(u8::is_ascii_uppercase) && is_url(rest) => self.logged.read_listed(first, rest),
+            _ if is_url(line) => self.logged.read_listed(b"GET", line)?,
+            _ if first.iter().all(u8::is_ascii_uppercase) && is_url(rest) => self.logged.read_listed(first, rest)?,
             _ if self.columns.is_empty() => self.logged.read_common(line, &mut self.spare)?,
             _ => self.logged.read_w3c(line, &self.columns).or_else(|flaw| {
                 self.logged.clear();
@@ -190,14 +193,33 @@ impl Logged {
     fn clear(&mut self) {
         let Self { method, target, host, referer, user_agent, cookie, .. } = self;
         [method, target, host, referer, user_agent, cookie].into_iter().for_each(Vec::clear);
-        (self.version, self.https, self.client, self.status) = (Version::Http11, None, None, None);
+        self.version = Version::Http11;
+        self.https = None;
+        self.client = None;
+        self.status = None;
+        self.is_windows_1252 = false;
+    }
+
+    /// Appends a URL's text as a browser would send it: in UTF-8, and escaped.
+    fn push_written(&mut self, text: &[u8]) -> Result<(), Flaw> {
+        if std::str::from_utf8(text).is_ok() {
+            AS_SENT.escape(text, &mut self.target);
+            return Ok(());
+        }
+        let (western, _) = encoding_rs::WINDOWS_1252.decode_without_bom_handling(text);
+        if !looks_western(&western) {
+            return Err("it is neither Unicode nor Windows-1252; name its code page, as in --encoding windows-1251");
+        }
+        self.is_windows_1252 = true;
+        AS_SENT.escape(western.as_bytes(), &mut self.target);
+        Ok(())
     }
 
     /// A URL as people write it, which a browser would escape.
-    fn read_listed(&mut self, method: &[u8], url: &[u8]) {
+    fn read_listed(&mut self, method: &[u8], url: &[u8]) -> Result<(), Flaw> {
         let url = [b" HTTP/1.1", b" HTTP/1.0"].iter().find_map(|end| url.strip_suffix(*end)).unwrap_or(url);
         assign(&mut self.method, method);
-        AS_SENT.escape(&url[..memchr2(b'#', b'\t', url).unwrap_or(url.len())], &mut self.target);
+        self.push_written(&url[..memchr2(b'#', b'\t', url).unwrap_or(url.len())])
     }
 
     /// `[HOST[:PORT]] CLIENT IDENTITY USER [TIME] "REQUEST" STATUS BYTES ["REFERER" "USER-AGENT"]`
@@ -207,10 +229,11 @@ impl Logged {
             return Err(if is_dated { "a W3C log needs its `#Fields:` line" } else { UNKNOWN });
         };
         let mut before = words(&line[..time]);
-        let (first, second) = (before.next().ok_or(UNKNOWN)?, before.next().ok_or(UNKNOWN)?);
+        let first = before.next().ok_or(UNKNOWN)?;
+        let second = before.next().ok_or(UNKNOWN)?;
         // A list of forwarded addresses has commas, and a user's name may have spaces.
         let has_host = second != b"-" && !first.ends_with(b",") && before.count() >= 2;
-        if let Some(Authority { host, port }) = Authority::parse(first).filter(|_| has_host) {
+        if has_host && let Some(Authority { host, port }) = Authority::parse(first) {
             self.https = https_on(port);
             assign(&mut self.host, if self.https.is_some() { host } else { first });
         }
@@ -239,13 +262,14 @@ impl Logged {
         const MISCOUNTED: Flaw = "it does not have the columns that `#Fields:` names";
         let spaced =
             |out: &mut Vec<u8>, text: &[u8]| out.extend(text.iter().map(|&it| if it == b'+' { b' ' } else { it }));
-        let (mut values, mut query) = (words(line), None);
+        let mut values = words(line);
+        let mut query = None;
         assign(&mut self.method, b"GET");
         for column in columns {
             match (column, values.next().ok_or(MISCOUNTED)?) {
                 (Column::Other, _) | (_, b"-") => {}
                 (Column::Method, value) => assign(&mut self.method, value),
-                (Column::Path, value) => AS_SENT.escape(value, &mut self.target),
+                (Column::Path, value) => self.push_written(value)?,
                 (Column::Query, value) => query = Some(value),
                 (Column::Version, value) => self.version = version(value),
                 (Column::Host, value) => assign(&mut self.host, value),
@@ -321,7 +345,8 @@ mod tests {
 
     #[test]
     fn a_damaged_line_is_refused_or_gives_a_method() {
-        let (mut reader, mut random) = (LineReader::default(), fastrand::Rng::with_seed(7));
+        let mut reader = LineReader::default();
+        let mut random = fastrand::Rng::with_seed(7);
         for _ in 0..20_000 {
             let mut line = random.choice(LINES).unwrap().as_bytes().to_vec();
             let at = random.usize(..line.len());

@@ -2,6 +2,7 @@
 
 use std::io::{self, BufRead, BufReader, Cursor, Read};
 
+use encoding_rs::{Encoding, UTF_8};
 use encoding_rs_io::DecodeReaderBytesBuilder;
 use flate2::read::MultiGzDecoder;
 
@@ -24,7 +25,8 @@ fn peek<'a>(mut reader: impl Read + 'a) -> io::Result<(Vec<u8>, Box<dyn Read + '
 }
 
 impl<'a> Lines<'a> {
-    pub fn new(reader: impl Read + 'a) -> io::Result<Self> {
+    /// `declared` counts unless the start shows an encoding.
+    pub fn new(reader: impl Read + 'a, declared: Option<&'static Encoding>) -> io::Result<Self> {
         let (start, reader) = peek(reader)?;
         let (start, reader) = match start[..] {
             [0x1f, 0x8b, ..] => peek(MultiGzDecoder::new(reader))?,
@@ -33,9 +35,11 @@ impl<'a> Lines<'a> {
             }
             _ => (start, reader),
         };
-        let reader = match evident_encoding(&start).filter(|&(encoding, _)| encoding != encoding_rs::UTF_8) {
-            Some((utf16, _)) => Box::new(DecodeReaderBytesBuilder::new().encoding(Some(utf16)).build(reader)),
-            None => reader,
+        let reader = match evident_encoding(&start).map(|(encoding, _)| encoding).or(declared) {
+            Some(encoding) if encoding != UTF_8 => {
+                Box::new(DecodeReaderBytesBuilder::new().encoding(Some(encoding)).build(reader))
+            }
+            _ => reader,
         };
         Ok(Self { reader: BufReader::with_capacity(BUFFER, reader), line: Vec::new() })
     }

@@ -1,47 +1,55 @@
-//! Runs the requests of an access log through the rules, and through other rules to compare with.
+//! Runs the requests of an access log through the rules, and compares with other rules or with the old server.
 //!
 //! Memory is bounded by the number of rules and not by the log, and an ordinary line allocates nothing.
+//! Only `verify` keeps requests, one of each that is distinct.
 
+mod comparison;
 mod formats;
 mod input;
 mod player;
 mod spelling;
 mod summary;
+mod verify;
 
+use std::collections::HashSet;
 use std::io::{self, Read};
-use std::net::SocketAddr;
+use std::path::Path;
 use std::time::SystemTime;
 
-use foldhash::HashMap;
+use encoding_rs::Encoding;
 use serde::Serialize;
 
+use self::comparison::Comparison;
 pub use self::formats::LineReader;
 use self::formats::Logged;
 use self::input::Lines;
-use self::player::{Player, RuleId};
-use super::explain::{Address, LOOPBACK, USUAL_TLS};
+use self::player::Player;
+pub use self::summary::Summary;
+pub use self::verify::{OldServer, Sample, ServerUrl, TestFile, Verification};
+use super::explain::{Address, LOOPBACK, Question, direct_arrival};
 use crate::http::request::Refusal;
-use crate::http::url::default_port;
-use crate::http::{Arrival, Request, TrustedProxies};
+use crate::http::{Arrival, Request};
 use crate::proxy::Plan;
 
-/// The most pairs of rules under which differences are kept, unless the lists are to be longer.
-const MAX_GROUPS: usize = 10_000;
 /// The most of an unreadable line that is shown.
 const MAX_EXCERPT: usize = 200;
 
 pub struct Replayer<'a> {
+    /// That of the logs, if they do not show it themselves.
+    pub encoding: Option<&'static Encoding>,
     /// Gives the scheme and host where the log does not.
     site: Address,
     /// How long each list of examples may grow.
     most_listed: usize,
     player: Player<'a>,
     comparison: Option<Comparison<'a>>,
+    sample: Option<Sample<'a>>,
     request: Request,
     started: SystemTime,
     requests: u64,
     unreadable: u64,
     unreadable_lines: Vec<UnreadableLine>,
+    read_as_windows_1252: u64,
 }
 
 #[derive(Serialize)]
@@ -52,46 +60,66 @@ struct UnreadableLine {
     text: String,
 }
 
-struct Comparison<'a> {
-    player: Player<'a>,
-    with_headers: bool,
-    outcomes: [Vec<u8>; 2],
-    differing: u64,
-    /// By the rule that decided on each side.
-    groups: HashMap<[Option<RuleId>; 2], Group>,
-}
-
-#[derive(Default, Serialize)]
-struct Group {
-    requests: u64,
-    examples: Vec<Difference>,
-    /// The hashes of the examples' requests.
-    #[serde(skip)]
-    listed: foldhash::HashSet<u64>,
-}
-
-#[derive(Serialize)]
-struct Difference {
-    request: String,
-    outcome: String,
-    against: String,
-}
-
 impl<'a> Replayer<'a> {
     pub fn new(plan: &'a Plan, site: Address, most_listed: usize) -> Self {
-        let (request, requests, unreadable, unreadable_lines) = Default::default();
-        let (player, started) = (Player::new(plan), SystemTime::now());
-        Self { site, most_listed, player, comparison: None, request, started, requests, unreadable, unreadable_lines }
+        Self {
+            encoding: None,
+            site,
+            most_listed,
+            player: Player::new(plan),
+            comparison: None,
+            sample: None,
+            request: Request::default(),
+            started: SystemTime::now(),
+            requests: 0,
+            unreadable: 0,
+            unreadable_lines: Vec::new(),
+            read_as_windows_1252: 0,
+        }
     }
 
     pub fn compare_with(&mut self, other: &'a Plan, with_headers: bool) {
-        let (outcomes, differing, groups) = Default::default();
-        self.comparison = Some(Comparison { player: Player::new(other), with_headers, outcomes, differing, groups });
+        self.comparison = Some(Comparison::new(other, with_headers));
+    }
+
+    /// From now on, keeps the requests that can be put to the old server.
+    pub fn collect_for(&mut self, old_server: OldServer) {
+        self.sample = Some(Sample::new(self.player.plan, old_server));
+    }
+
+    pub fn take_sample(&mut self) -> Option<Sample<'a>> {
+        self.sample.take()
+    }
+
+    /// The rule files in which some rule has applied.
+    pub fn files_in_use(&self) -> HashSet<&'a Path> {
+        let sites = &self.player.plan.sites;
+        self.player.hits.keys().map(|&(site, span)| sites[site].rules.sources.of(span).path()).collect()
+    }
+
+    /// Plays requests that come from no log, and one for the site's front page.
+    pub fn play_made_up(&mut self, questions: &[Question]) {
+        let front_page = Question::new(None, self.site.clone(), Vec::new(), None, LOOPBACK);
+        for question in [&front_page].into_iter().chain(questions) {
+            let mut question = question.clone();
+            if let Some(sample) = &self.sample {
+                question.address.https = sample.old_server.url_for(question.address.https).https;
+            }
+            if let Ok(request) = question.request(&self.player.plan.trusted) {
+                self.request = request;
+                self.play_request(Ok(()), 200);
+                if let Some(sample) = &mut self.sample {
+                    sample.add(&self.request, Ok(()), true);
+                }
+            }
+        }
     }
 
     /// Plays a whole log. After an error, the lines before it still count.
     pub fn play(&mut self, name: &str, log: impl Read) -> io::Result<()> {
-        let (mut lines, mut reader, mut number) = (Lines::new(log)?, LineReader::default(), 0);
+        let mut lines = Lines::new(log, self.encoding)?;
+        let mut reader = LineReader::default();
+        let mut number = 0;
         while let Some(line) = lines.next()? {
             number += 1;
             match reader.read(line) {
@@ -110,9 +138,17 @@ impl<'a> Replayer<'a> {
     }
 
     fn play_one(&mut self, logged: &Logged) {
+        let admitted = self.admit(logged);
+        self.read_as_windows_1252 += u64::from(logged.is_windows_1252);
+        self.play_request(admitted, logged.status.filter(|status| (200..1000).contains(status)).unwrap_or(200));
+        if let Some(sample) = &mut self.sample {
+            sample.add(&self.request, admitted, false);
+        }
+    }
+
+    /// `status` is what the upstream is taken to answer.
+    fn play_request(&mut self, admitted: Result<(), Refusal>, status: u16) {
         self.requests += 1;
-        let (admitted, status) =
-            (self.admit(logged), logged.status.filter(|it| (200..1000).contains(it)).unwrap_or(200));
         self.player.play(&mut self.request, admitted, status);
         if let Some(comparison) = &mut self.comparison {
             comparison.player.play(&mut self.request, admitted, status);
@@ -132,39 +168,8 @@ impl<'a> Replayer<'a> {
         }
         request.admit(&logged.method, &logged.target, logged.version)?;
         let https = logged.https.unwrap_or(self.site.https);
-        let peer = SocketAddr::new(logged.client.unwrap_or(LOOPBACK), 49152);
-        let local = SocketAddr::new(LOOPBACK, request.authority().port.unwrap_or(default_port(https)));
-        let connection = Arrival::new(peer, local, https.then_some(USUAL_TLS), &TrustedProxies::default());
+        let connection = direct_arrival(logged.client.unwrap_or(LOOPBACK), https, request.authority().port);
         request.arrival = Arrival { time: self.started, ..connection };
         Ok(())
-    }
-}
-
-impl Comparison<'_> {
-    fn compare(&mut self, first: &Player, request: &Request, most_listed: usize) {
-        for (player, outcome) in [first, &self.player].into_iter().zip(&mut self.outcomes) {
-            outcome.clear();
-            player.write_outcome(request, outcome);
-            if self.with_headers {
-                player.write_headers(request, outcome);
-            }
-        }
-        if self.outcomes[0] == self.outcomes[1] {
-            return;
-        }
-        self.differing += 1;
-        let rules = [first.deciding_rule, self.player.deciding_rule];
-        if self.groups.len() >= MAX_GROUPS.max(most_listed) && !self.groups.contains_key(&rules) {
-            return;
-        }
-        let group = self.groups.entry(rules).or_default();
-        group.requests += 1;
-        let identity = (request.method(), request.arrival.https, request.host(), request.target_as_sent());
-        let hash = std::hash::BuildHasher::hash_one(&foldhash::quality::FixedState::default(), identity);
-        if group.examples.len() < most_listed && group.listed.insert(hash) {
-            let [outcome, against] = self.outcomes.each_ref().map(|text| String::from_utf8_lossy(text).into_owned());
-            let request = format!("{} {}", request.method().escape_ascii(), spelling::address_of(request));
-            group.examples.push(Difference { request, outcome, against });
-        }
     }
 }

@@ -6,28 +6,54 @@ use std::io::Write;
 use foldhash::HashMap;
 
 use super::spelling::{push_origin, push_target, push_url};
-use crate::engine::{Decision, Outcome, Scratch, Span};
+use crate::engine::{Decision, Outcome, Rules, Span};
 use crate::http::request::Refusal;
 use crate::http::url::split_query;
-use crate::http::{Body, Request, Response, Role, push_number};
+use crate::http::{Request, Response, Role, push_number};
 use crate::proxy::Plan;
+use crate::workbench::cases::path_below_root;
+use crate::workbench::simulation::Simulator;
 
 /// A rule, with the number of its site.
 pub type RuleId = (usize, Span);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Kind {
+pub enum Kind<'a> {
     Unchanged,
     Rewritten,
     /// To an upstream that a rule names.
     Proxied,
+    File(u16),
+    Script,
     Redirected(u16),
     Answered(u16),
     Aborted,
+    /// With its cause.
+    FellBack(&'a str),
     /// The rules could not decide.
     Failed(u16, &'static str),
     /// It reached no rules.
     Refused(u16, &'static str),
+}
+
+impl<'a> Kind<'a> {
+    fn of(decision: &Decision, rules: &'a Rules) -> Self {
+        if let Some(fault) = decision.fault {
+            return Self::Failed(fault.status, fault.cause);
+        }
+        let response = &decision.response;
+        match decision.outcome {
+            Outcome::Forward if decision.upstream().is_some() => Self::Proxied,
+            Outcome::Forward if decision.changed_target().is_some() => Self::Rewritten,
+            Outcome::Forward => Self::Unchanged,
+            Outcome::File => Self::File(response.status),
+            Outcome::Script => Self::Script,
+            Outcome::Fallback => Self::FellBack(decision.fallback.map_or("", |fault| rules.fallback_cause(&fault))),
+            Outcome::Answer if response.location().is_some() => Self::Redirected(response.status),
+            Outcome::Answer => Self::Answered(response.status),
+            Outcome::Abort | Outcome::NeedsBody => Self::Aborted,
+        }
+    }
 }
 
 #[derive(Default)]
@@ -39,81 +65,84 @@ pub struct Hits {
 
 pub struct Player<'a> {
     pub plan: &'a Plan,
-    pub kinds: BTreeMap<Kind, u64>,
+    pub kinds: BTreeMap<Kind<'a>, u64>,
     pub hits: HashMap<RuleId, Hits>,
-    /// Of the last request.
+    /// These three are of the last request.
     pub deciding_rule: Option<RuleId>,
-    kind: Kind,
+    pub kind: Kind<'a>,
+    /// What the client gets, if the upstream or the script answers as it is supposed to.
+    pub status: u16,
     played: u64,
-    decision: Decision,
-    scratch: Scratch,
+    simulator: Simulator,
     reply: Response,
-    spare: Vec<u8>,
+    decoded_path: Vec<u8>,
 }
 
 impl<'a> Player<'a> {
     pub fn new(plan: &'a Plan) -> Self {
-        let (kinds, hits, decision, scratch, reply, spare) = Default::default();
         Self {
             plan,
-            kinds,
-            hits,
+            kinds: BTreeMap::new(),
+            hits: HashMap::default(),
             deciding_rule: None,
             kind: Kind::Unchanged,
+            status: 0,
             played: 0,
-            decision,
-            scratch,
-            reply,
-            spare,
+            simulator: Simulator::new(plan),
+            reply: Response::default(),
+            decoded_path: Vec::new(),
         }
+    }
+
+    /// About the last request that reached a site.
+    pub fn decision(&self) -> &Decision {
+        &self.simulator.decision
     }
 
     /// `status` is what the upstream is taken to answer.
     pub fn play(&mut self, request: &mut Request, admitted: Result<(), Refusal>, status: u16) {
         self.played += 1;
-        self.deciding_rule = None;
-        self.kind = match admitted.and_then(|()| self.plan.routes.choose(request, &mut self.spare)) {
+        match admitted.and_then(|()| self.plan.routes.choose(request, &mut self.decoded_path)) {
             Ok(site) => self.decide(site, request, status),
-            Err(Refusal { status, cause }) => Kind::Refused(status, cause),
-        };
+            Err(Refusal { status, cause }) => {
+                self.deciding_rule = None;
+                self.kind = Kind::Refused(status, cause);
+                self.status = status;
+            }
+        }
         *self.kinds.entry(self.kind).or_default() += 1;
     }
 
-    fn decide(&mut self, site: usize, request: &mut Request, status: u16) -> Kind {
-        let (rules, decision) = (&self.plan.sites[site].rules, &mut self.decision);
-        rules.decide(request, decision, &mut self.scratch, None);
-        if decision.outcome == Outcome::NeedsBody {
-            request.body = Some(Vec::new());
-            rules.decide(request, decision, &mut self.scratch, None);
-            request.body = None;
-        }
-        self.deciding_rule = decision.applied.last().map(|&span| (site, span));
-        let response = &decision.response;
-        let kind = match (decision.outcome, decision.fault) {
-            (_, Some(fault)) => Kind::Failed(fault.status, fault.cause),
-            (Outcome::Forward, _) if decision.upstream().is_some() => Kind::Proxied,
-            (Outcome::Forward, _) if decision.changed_target().is_some() => Kind::Rewritten,
-            (Outcome::Forward | Outcome::Fallback | Outcome::File | Outcome::Script, _) => Kind::Unchanged,
-            (Outcome::Answer, _) if response.location().is_some() => Kind::Redirected(response.status),
-            (Outcome::Answer, _) => Kind::Answered(response.status),
-            (Outcome::Abort | Outcome::NeedsBody, _) => Kind::Aborted,
+    fn decide(&mut self, site: usize, request: &mut Request, status: u16) {
+        let rules = &self.plan.sites[site].rules;
+        self.simulator.decide(rules, request, b"", None);
+        request.body = None;
+        self.deciding_rule = self.simulator.deciding_rule().map(|span| (site, span));
+        let decision = &self.simulator.decision;
+        self.kind = Kind::of(decision, rules);
+        self.status = match decision.outcome {
+            Outcome::Answer | Outcome::File => decision.response.status,
+            Outcome::Script => decision.script.default_status,
+            _ => status,
         };
         // So that rules about the response's head count as hit.
-        if decision.outcome == Outcome::Forward && decision.edits_response {
-            self.reply.reset(status).headers.append_received(b"Content-Type", b"text/html");
-            self.reply.body = Body::Unread;
-            rules.respond(request, decision, &mut self.reply, &mut self.scratch, None);
+        if decision.edits_response && matches!(decision.outcome, Outcome::Forward | Outcome::File | Outcome::Script) {
+            self.reply.reset(self.status).headers.append_received(b"Content-Type", b"text/html");
+            self.simulator.edit_head(rules, request, &mut self.reply, None);
+            self.status = self.reply.status;
         }
-        for &span in &decision.applied {
+        for &span in &self.simulator.decision.applied {
             let hits = self.hits.entry((site, span)).or_default();
-            hits.requests += u64::from(std::mem::replace(&mut hits.last, self.played) != self.played);
+            if hits.last != self.played {
+                hits.last = self.played;
+                hits.requests += 1;
+            }
         }
-        kind
     }
 
     /// Appends the last request's outcome, in words that are the same for all its spellings.
     pub fn write_outcome(&self, request: &Request, out: &mut Vec<u8>) {
-        let decision = &self.decision;
+        let decision = self.decision();
         match self.kind {
             Kind::Unchanged | Kind::Rewritten | Kind::Proxied => {
                 out.extend_from_slice(b"forward ");
@@ -126,6 +155,21 @@ impl<'a> Player<'a> {
                 let (path, query) = decision.changed_target().map_or((request.path(), request.query()), split_query);
                 push_target(path, query, out);
             }
+            Kind::File(status) => {
+                _ = write!(out, "file {status} /");
+                out.extend_from_slice(path_below_root(&decision.file));
+            }
+            Kind::Script => {
+                let variable = |name: &[u8]| decision.script.variables.get(name).filter(|value| !value.is_empty());
+                out.extend_from_slice(b"script /");
+                out.extend_from_slice(path_below_root(&decision.file));
+                out.extend_from_slice(variable(b"PATH_INFO").unwrap_or_default());
+                if let Some(query) = variable(b"QUERY_STRING") {
+                    out.push(b'?');
+                    out.extend_from_slice(query);
+                }
+            }
+            Kind::FellBack(_) => out.extend_from_slice(b"fall back"),
             Kind::Redirected(status) => {
                 out.extend_from_slice(b"redirect ");
                 push_number(out, status);
@@ -142,17 +186,18 @@ impl<'a> Player<'a> {
 
     /// Appends the headers that the rules changed in the request or gave their answer, in a fixed order.
     pub fn write_headers(&self, request: &Request, out: &mut Vec<u8>) {
-        let (own, mut lines) = (&request.headers, Vec::new());
+        let own = &request.headers;
+        let mut lines = Vec::new();
         let mut list = |name: &[u8], value: &[u8]| lines.push((name.to_ascii_lowercase(), value.to_vec()));
         match self.kind {
             Kind::Unchanged | Kind::Rewritten | Kind::Proxied => {
-                let sent = self.decision.headers(request);
+                let sent = self.decision().headers(request);
                 let added = sent.iter().filter(|field| !own.all(field.name).any(|value| value == field.value));
                 added.filter(|field| field.role != Role::OriginalUrl).for_each(|field| list(field.name, field.value));
                 own.iter().filter(|field| sent.first(field.name).is_none()).for_each(|it| list(it.name, b"(removed)"));
             }
-            Kind::Redirected(_) | Kind::Answered(_) => {
-                let fields = self.decision.response.headers.iter();
+            Kind::Redirected(_) | Kind::Answered(_) | Kind::File(_) => {
+                let fields = self.decision().response.headers.iter();
                 fields.filter(|it| !it.name.eq_ignore_ascii_case(b"Location")).for_each(|it| list(it.name, it.value));
             }
             _ => {}

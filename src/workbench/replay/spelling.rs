@@ -64,7 +64,8 @@ pub fn push_url(location: &[u8], request: &Request, out: &mut Vec<u8>) {
 }
 
 pub fn address_of(request: &Request) -> Address {
-    let (mut target, text) = (Vec::new(), |bytes: &[u8]| String::from_utf8_lossy(bytes).into_owned());
+    let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).into_owned();
+    let mut target = Vec::new();
     request.write_target(&mut target);
     Address { https: request.arrival.https, authority: text(request.host()), target: text(&target) }
 }

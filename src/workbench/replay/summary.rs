@@ -5,10 +5,11 @@ use std::path::Path;
 
 use serde::Serialize;
 
+use super::comparison::{Comparison, Group};
 use super::player::{Kind, Player, RuleId};
-use super::{Comparison, Group, Replayer, UnreadableLine};
+use super::{Replayer, UnreadableLine, Verification};
 use crate::workbench::explain::Place;
-use crate::workbench::terminal::{Ink, Screen};
+use crate::workbench::terminal::{Ink, Screen, counted};
 
 #[derive(Serialize)]
 pub struct Summary {
@@ -18,23 +19,33 @@ pub struct Summary {
     busiest: Vec<Busy>,
     never_hit: Listing<Place>,
     unreadable: Listing<UnreadableLine>,
+    /// How many lines were not Unicode, and were taken for Western text.
+    read_as_windows_1252: u64,
     /// It counts requests, and lists them by pairs of rules.
     #[serde(skip_serializing_if = "Option::is_none")]
     differences: Option<Listing<RulePair>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub verification: Option<Verification>,
 }
 
 /// How many there are, and the first of them.
 #[derive(Serialize)]
-struct Listing<T> {
-    count: u64,
-    listed: Vec<T>,
+pub struct Listing<T> {
+    pub count: u64,
+    pub listed: Vec<T>,
+}
+
+impl<T> Default for Listing<T> {
+    fn default() -> Self {
+        Self { count: 0, listed: Vec::new() }
+    }
 }
 
 #[derive(Serialize)]
 struct Share {
     outcome: &'static str,
     status: Option<u16>,
-    cause: Option<&'static str>,
+    cause: Option<String>,
     requests: u64,
 }
 
@@ -61,11 +72,14 @@ impl Share {
             Kind::Proxied => ("proxied", None, None),
             Kind::Redirected(status) => ("redirected", Some(status), None),
             Kind::Answered(status) => ("answered", Some(status), None),
+            Kind::File(status) => ("file", Some(status), None),
+            Kind::Script => ("script", None, None),
+            Kind::FellBack(cause) => ("fallback", None, Some(cause)),
             Kind::Aborted => ("aborted", None, None),
             Kind::Failed(status, cause) => ("failed", Some(status), Some(cause)),
             Kind::Refused(status, cause) => ("refused", Some(status), Some(cause)),
         };
-        Self { outcome, status, cause, requests }
+        Self { outcome, status, cause: cause.map(String::from), requests }
     }
 }
 
@@ -91,7 +105,8 @@ impl Comparison<'_> {
 impl Replayer<'_> {
     /// Files below `base` are named from there.
     pub fn finish(self, base: &Path) -> Summary {
-        let (player, most) = (&self.player, self.most_listed);
+        let player = &self.player;
+        let most = self.most_listed;
         let sites = player.plan.sites.iter().enumerate();
         let rules = sites.flat_map(|(number, site)| site.rules.spans.iter().map(move |&span| (number, span)));
         let never_hit = rules.clone().filter(|rule| !player.hits.contains_key(rule));
@@ -108,16 +123,16 @@ impl Replayer<'_> {
                 listed: never_hit.take(most).map(|rule| player.place(rule, base)).collect(),
             },
             unreadable: Listing { count: self.unreadable, listed: self.unreadable_lines },
+            read_as_windows_1252: self.read_as_windows_1252,
             differences: self.comparison.map(|comparison| comparison.finish(player, base)),
+            verification: None,
         }
     }
 }
 
-fn put_place(screen: &mut Screen, place: Option<&Place>) {
+pub fn put_place(screen: &mut Screen, place: Option<&Place>) {
     match place {
-        Some(Place { file, line, source, .. }) => {
-            screen.put(Ink::Cyan, format!("{file}:{line}  ")).put(Ink::Plain, source)
-        }
+        Some(place) => screen.put(Ink::Cyan, format_args!("{place}  ")).put(Ink::Plain, &place.source),
         None => screen.put(Ink::Faint, "no rule"),
     };
 }
@@ -131,16 +146,21 @@ fn put_remainder(screen: &mut Screen, count: u64, listed: u64) {
 impl Summary {
     pub fn has_differences(&self) -> bool {
         self.differences.as_ref().is_some_and(|differences| differences.count > 0)
+            || self.verification.as_ref().is_some_and(Verification::has_differences)
     }
 
-    pub fn write(&self, screen: &mut Screen) {
+    pub fn is_empty(&self) -> bool {
+        self.requests == 0 && self.unreadable.count == 0
+    }
+
+    pub fn write(&self, most_listed: usize, screen: &mut Screen) {
         let width = self.requests.to_string().len();
         let share = |count: u64| format!("{count:>width$} {:>5.1}%  ", 100.0 * count as f64 / self.requests as f64);
         screen.line(0).put(Ink::Bold, format!("Requests: {}", self.requests));
         for Share { outcome, status, cause, requests } in &self.outcomes {
             screen.line(1).put(Ink::Plain, share(*requests) + outcome);
             screen.put(Ink::Plain, status.map_or(String::new(), |status| format!(" {status}")));
-            screen.put(Ink::Plain, cause.map_or(String::new(), |cause| format!(": {cause}")));
+            screen.put(Ink::Plain, cause.as_ref().map_or(String::new(), |cause| format!(": {cause}")));
         }
         if !self.busiest.is_empty() {
             screen.gap().line(0).put(Ink::Bold, "Busiest rules");
@@ -150,7 +170,9 @@ impl Summary {
         }
         if let Listing { count: count @ 1.., listed } = &self.never_hit {
             screen.gap().line(0).put(Ink::Bold, format!("Rules never hit: {count} of {}", self.rules));
-            listed.iter().for_each(|rule| put_place(screen.line(1), Some(rule)));
+            for rule in listed {
+                put_place(screen.line(1), Some(rule));
+            }
             put_remainder(screen, *count, listed.len() as u64);
         }
         if let Listing { count: count @ 1.., listed } = &self.unreadable {
@@ -161,8 +183,19 @@ impl Summary {
             }
             put_remainder(screen, *count, listed.len() as u64);
         }
-        if let Some(differences) = self.differences.as_ref().filter(|_| self.requests > 0) {
+        if self.read_as_windows_1252 > 0 {
+            let lines = counted(self.read_as_windows_1252 as usize, "line");
+            let note =
+                format!("Not Unicode, so read as Windows-1252: {lines}. For another code page, give --encoding.");
+            screen.gap().line(0).put(Ink::Yellow, note);
+        }
+        if self.requests > 0
+            && let Some(differences) = &self.differences
+        {
             self.write_differences(differences, screen);
+        }
+        if let Some(verification) = &self.verification {
+            verification.write(most_listed, screen);
         }
     }
 
