@@ -13,6 +13,30 @@ fn conformance() {
     crate::conformance::run_cases("sap", 110);
 }
 
+#[test]
+fn a_statement_that_does_not_load_takes_only_the_requests_that_would_run_it() {
+    let actions = "RegRedirectUrl ^/old /new\n\
+                   RegRewriteUrl ^/odd /%{NOT_KNOWN}\n\
+                   if %{PATH} regmatch ^/new-op\nNotKnown x\n\
+                   if %{PATH} regmatch ^/bw\nSetHeader x-sap-webdisp-target-sid BWP\n\
+                   if %{PATH} regmatch ^/keys\nbegin\nif %{SSL_CIPHER_USEKEYSIZE} < 128\nRegForbiddenUrl .* -\nend\n\
+                   if %{PATH} regmatch ^/late\nbegin\nif %{RESPONSE_HEADER:a} = b\nSetResponseHeader c %{NOT_KNOWN}\nend\n";
+    assert!(site(actions).diagnostics().contains("variable-is-empty"));
+    let site = site(actions).beside_old_server();
+    site.assert_verdicts(&[("/old", "302 /new"), ("/other", "forward /other")]);
+    for path in ["/odd", "/new-op", "/bw", "/keys", "/late"] {
+        site.assert_verdicts(&[(path, "fallback")]);
+    }
+}
+
+#[test]
+fn an_action_that_does_not_load_and_governs_the_next_takes_every_request() {
+    let actions = "if %{REMOTE_ADDR} ipmatch 10.0.0.0/8\nNotKnown x [compound]\nRegRedirectUrl ^/ /new\n";
+    let site = site(actions).beside_old_server();
+    site.assert_verdicts(&[("/a", "fallback")]);
+    assert!(site.diagnostics().contains("fallback-client-address"));
+}
+
 fn generated_action(dice: &mut Dice) -> String {
     let (case, not) = (dice.pick(&["", "I"]), dice.pick(&["", "", "", "!"]));
     let action = match dice.0.u8(..10) {

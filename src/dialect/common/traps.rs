@@ -3,6 +3,7 @@
 //! Each depends on the deployment, so a reader reports whatever it sees, and this module decides whether it matters.
 
 use super::facts::Fact;
+use crate::engine::load::Diagnostic;
 use crate::engine::{DefaultUpstream, Loader, Span};
 
 /// How one product is told what rerail's forwarding headers say. Each completes "on the old server, …".
@@ -44,6 +45,23 @@ impl Remedies {
             loader.warn(NAME, span, message).help(help);
         }
     }
+}
+
+/// Reports something that rerail can run without, though the old server may act on it. With a fallback, the open scope goes
+/// there under the name `feature`. Without one it is the warning `name`.
+pub fn warn_or_fall_back<'l>(
+    name: &'static str,
+    feature: &str,
+    span: Span,
+    message: &str,
+    loader: &'l mut Loader,
+) -> &'l mut Diagnostic {
+    if !loader.options.deployment.has_fallback() {
+        return loader.warn(name, span, message);
+    }
+    let error = loader.error(span, message);
+    error.feature = Some(feature.into());
+    error
 }
 
 fn has_warned(name: &str, loader: &Loader) -> bool {

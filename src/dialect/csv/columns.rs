@@ -167,9 +167,12 @@ fn read_with_names(text: &str, delimiter: u8, names: Names) -> Option<Reading<'_
         let filled = record.cells().filter(|cell| !cell.is_empty()).count();
         // A title may name the site, but in a sentence or alone in its row.
         let is_title = filled == 1 && !record.cell(first).starts_with('/');
-        let (Some(source), false) = (first_url, is_title) else {
-            odd_header = (filled > 1).then_some(row);
-            continue;
+        let source = match first_url {
+            Some(source) if !is_title => source,
+            _ => {
+                odd_header = (filled > 1).then_some(row);
+                continue;
+            }
         };
         let score = usize::from(is_redirect(&record, source)) + count_rows(&mut records, |it| is_redirect(it, source));
         let help = "give the file a header row that names its columns `source`, `target` and, if wanted, `status`";

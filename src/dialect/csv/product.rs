@@ -99,7 +99,7 @@ impl Product {
             Self::Redirection { regex, code, action }
         } else if switches.iter().any(Option::is_some) {
             Self::Cloudflare { switches }
-        } else if let (true, Some(matching)) = (has_destination, column("matching")) {
+        } else if has_destination && let Some(matching) = column("matching") {
             Self::RankMath { matching, ignore: column("ignore") }
         } else if has_destination && vercels.iter().any(Option::is_some) {
             let [permanent, case_sensitive, keeps_query] = vercels;

@@ -127,8 +127,9 @@ impl FromStr for PathMap {
 
     fn from_str(text: &str) -> Result<Self, String> {
         // A path may hold `=`, so the one before a slash divides.
-        let (true, Some(at)) = (text.starts_with('/'), text.find("=/")) else {
-            return Err("expected /FROM=/TO, two paths".into());
+        let at = match text.find("=/") {
+            Some(at) if text.starts_with('/') => at,
+            _ => return Err("expected /FROM=/TO, two paths".into()),
         };
         let from = &text[..at];
         let to = &text[at + 1..];

@@ -2,17 +2,19 @@
 
 use super::headers::{Change, HeaderEdit};
 use super::outline::Line;
-use super::read::Reader;
+use super::read::{Reader, pattern_options, pattern_source};
 use super::url::{Destination, QueryMode};
 use super::words::arguments_and_options;
 use super::{Statement, Var};
 use crate::dialect::common::flags::redirect_status;
+use crate::dialect::common::traps::warn_or_fall_back;
 use crate::dialect::common::words::Word;
 use crate::engine::{Flow, Match, Template, Then};
 use crate::http::headers::is_token;
 use crate::http::url::AbsoluteUrl;
 
 pub const MAX_RESTARTS: u32 = 100;
+const TARGET_SYSTEM: &str = "x-sap-webdisp-target-sid";
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Operation {
@@ -156,15 +158,23 @@ impl Reader<'_, '_> {
                 .help("RegRedirectUrl sends a redirect");
         }
         let ignore_case = name.starts_with("RegI");
-        let matcher = (pattern_place == Some(0)).then(|| {
-            let text = arguments[0].text.strip_prefix('!');
-            let subject = if operation == Operation::RewriteRaw { Var::RawPath } else { Var::NormalPath };
-            let pattern = self.pattern(text.unwrap_or(&arguments[0].text), ignore_case, &arguments[0])?;
-            Some(Match { subject, pattern, negated: text.is_some() })
-        });
+        let matcher = self.url_matcher(line).map_err(|message| _ = self.error(&arguments[0], message));
         let statement = self.operation(operation, arguments, ignore_case, &options)?;
-        let matcher = if let Some(compiled) = matcher { Some(compiled?) } else { None };
+        let matcher = matcher.ok()?;
         Some(Action { matcher, statement, flow: options.flow, on_response: name.contains("Response") })
+    }
+
+    /// The pattern of an operation on the URL, or why it is invalid. Other lines have none.
+    pub fn url_matcher(&mut self, line: &Line) -> Result<Option<Match<Var>>, String> {
+        let [first, written, ..] = &line.words[..] else { return Ok(None) };
+        let is_on_url = |(name, operation): &&(&str, Operation)| first.is(name) && operation.usage().2 == Some(0);
+        let Some(&(name, operation)) = OPERATIONS.iter().find(is_on_url) else { return Ok(None) };
+        let negated = written.text.strip_prefix('!');
+        let text = negated.unwrap_or(&written.text);
+        let pattern = self.loader.try_pattern(&pattern_source(text), pattern_options(name.starts_with("RegI")));
+        let pattern = pattern.map_err(|cause| format!("the pattern `{text}` is invalid: {cause}"))?;
+        let subject = if operation == Operation::RewriteRaw { Var::RawPath } else { Var::NormalPath };
+        Ok(Some(Match { subject, pattern, negated: negated.is_some() }))
     }
 
     fn operation(
@@ -211,6 +221,12 @@ impl Reader<'_, '_> {
             self.error(name, format!("`{}` is not a header name", name.text)).help("write it without a colon");
             return None;
         }
+        // In front of the old server, whatever is forwarded goes there anyway.
+        let deployment = self.loader.options.deployment;
+        if name.is(TARGET_SYSTEM) && deployment.has_fallback() && !deployment.is_in_front() {
+            let message = "this header chooses among the Web Dispatcher's systems, which rerail does not know";
+            warn_or_fall_back("target-system", TARGET_SYSTEM, self.span(name), message, self.loader);
+        }
         Some(Statement::Header(HeaderEdit { name: name.text.as_ref().into(), change }))
     }
 
@@ -230,10 +246,12 @@ impl Reader<'_, '_> {
         if word.text == "-" || word.text == "–" {
             return Some(destination);
         }
-        let (span, mut rest) = (self.span(word), &*word.text);
+        let span = self.span(word);
+        let mut rest = &*word.text;
         for (mark, part) in [('#', &mut destination.fragment), ('?', &mut destination.query)] {
             if let Some((before, after)) = rest.split_once(mark) {
-                (rest, *part) = (before, Some(self.template(after, true, span)?));
+                *part = Some(self.template(after, true, span)?);
+                rest = before;
             }
         }
         destination.path = Some(self.template(rest, true, span)?);

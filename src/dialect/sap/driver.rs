@@ -23,7 +23,7 @@ pub struct State {
     queue: Vec<(usize, usize)>,
     frozen: Text,
     frozen_ranges: Vec<Range<usize>>,
-    spare: Vec<u8>,
+    buffer: Vec<u8>,
 }
 
 pub enum Phase<'a> {
@@ -130,7 +130,8 @@ impl Run<'_> {
     }
 
     fn block<T: Tracer>(&mut self, block: &Block, evaluator: &mut Evaluator<T>) -> Result<Exit, Fault> {
-        let (rules, mut walk) = (block.rules.rules(), block.rules.walk());
+        let rules = block.rules.rules();
+        let mut walk = block.rules.walk();
         while let Some(rule) = walk.next(self, evaluator)? {
             let exit = match self.statement(rule, evaluator).map_err(|fault| fault.at(rule.span))? {
                 Exit::Idle if rule.flow.chained => Exit::Untied,
@@ -170,17 +171,17 @@ impl Run<'_> {
     ) -> Result<Exit, Fault> {
         match &rule.action {
             Statement::Rewrite(destination) => {
-                let mut target = take(&mut self.state.spare);
+                let mut target = take(&mut self.state.buffer);
                 destination.write(false, self, evaluator, &mut target)?;
                 evaluator.record(|| Step::url(&target, None));
-                self.state.spare = std::mem::replace(&mut self.state.url.target, target);
+                self.state.buffer = std::mem::replace(&mut self.state.url.target, target);
                 self.state.url.normalise();
             }
             Statement::Redirect(status, destination) => {
-                let mut location = take(&mut self.state.spare);
+                let mut location = take(&mut self.state.buffer);
                 destination.write(true, self, evaluator, &mut location)?;
                 let exit = self.answer(|decision| decision.redirect(*status, &location));
-                self.state.spare = location;
+                self.state.buffer = location;
                 return Ok(exit);
             }
             Statement::Refuse(status) => return Ok(self.answer(|decision| decision.refuse(*status))),
@@ -190,11 +191,16 @@ impl Run<'_> {
                     return Ok(Exit::Idle);
                 }
             }
-            Statement::SetEnv(name, template) => evaluator.with_captures(|evaluator, spare| {
-                evaluator.expand(template, self, &mut spare.subject)?;
-                self.state.env.set(name.as_bytes(), spare.subject.bytes(), Origin::CLIENT)
+            Statement::SetEnv(name, template) => evaluator.with_captures(|evaluator, buffer| {
+                evaluator.expand(template, self, &mut buffer.subject)?;
+                self.state.env.set(name.as_bytes(), buffer.subject.bytes(), Origin::CLIENT)
             })?,
             Statement::Nop => {}
+            Statement::Missing(gap) => {
+                if let Phase::Request(decision) = &mut self.phase {
+                    decision.enter(*gap)?;
+                }
+            }
             Statement::Block(block) => return self.governed(block, evaluator),
             Statement::Choice(choice) => {
                 let held = evaluator.conditions_hold(&choice.conditions, self)?;

@@ -38,8 +38,8 @@ impl HeaderEdit {
     /// Returns whether it fired, which only a pattern can prevent.
     pub fn apply<T: Tracer>(&self, run: &mut Run, evaluator: &mut Evaluator<T>) -> Result<bool, Fault> {
         let name = self.name.as_bytes();
-        evaluator.with_captures(|evaluator, spare| {
-            let value = &mut spare.subject;
+        evaluator.with_captures(|evaluator, buffer| {
+            let value = &mut buffer.subject;
             match &self.change {
                 Change::SetIfEmpty(_) if run.edited().all(name).any(|present| !present.is_empty()) => return Ok(true),
                 Change::Set(template) | Change::SetIfEmpty(template) => {
@@ -88,7 +88,8 @@ impl HeaderEdit {
         evaluator: &mut Evaluator<T>,
     ) -> Result<bool, Fault> {
         evaluator.with_captures(|evaluator, trial| {
-            let (mut from, mut fired) = (0, false);
+            let mut from = 0;
+            let mut fired = false;
             while let Some((place, present)) = run.edited().find_from(from, self.name.as_bytes()) {
                 trial.subject.clear().push(present, Origin::CLIENT);
                 if evaluator.capture(pattern, trial)? {

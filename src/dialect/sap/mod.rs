@@ -1,4 +1,9 @@
 //! SAP Web Dispatcher and ICM action files.
+//!
+//! An action file is a small program: statements run from top to bottom, and blocks nest. `outline` finds that structure,
+//! and `read` makes a rule list of each block, so that statements which cannot apply are skipped by the index. Statements
+//! about the response are queued when they are reached, with the request's values as they are then, and `driver` runs
+//! the queue on the way back.
 
 mod action;
 mod driver;
@@ -13,8 +18,7 @@ use self::headers::HeaderEdit;
 pub use self::read::load;
 use self::url::Destination;
 use self::variables::Var;
-use super::common::clock::LocalClock;
-use crate::engine::{Conditions, RuleList, Template};
+use crate::engine::{Conditions, Gap, RuleList, Template};
 
 pub struct ActionFile {
     statements: Block,
@@ -22,7 +26,6 @@ pub struct ActionFile {
     deferred: Vec<Deferred>,
     /// `SERVER_ACCESS_POINTS`; empty where the listeners are not known.
     access_points: String,
-    clock: LocalClock,
 }
 
 /// One rule for each statement, so that `skip` and `compound` are the engine's own.
@@ -44,6 +47,8 @@ enum Statement {
     Block(Box<Block>),
     Choice(Box<Choice>),
     Enqueue(usize),
+    /// One that did not load, and is left to the old server.
+    Missing(Gap),
 }
 
 /// An `if` with an `else`.

@@ -130,7 +130,8 @@ impl<'a> Outliner<'a, '_, '_> {
     }
 
     fn block(&mut self, begin: Span, has_conditions: bool) -> (Body<'a>, Option<Body<'a>>) {
-        let (body, mut otherwise) = (Body::Block(begin, self.statements()), None);
+        let body = Body::Block(begin, self.statements());
+        let mut otherwise = None;
         while let Some(span) = self.keyword("else") {
             if !has_conditions || otherwise.is_some() {
                 self.error(span, "this `else` belongs to no `if`".into(), BLOCK_HELP);

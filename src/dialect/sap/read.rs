@@ -10,18 +10,23 @@ use super::variables::{InNetwork, Var, integer};
 use super::words::arguments_and_options;
 use super::{ActionFile, Block, Choice, Deferred, Statement, Work};
 use crate::dialect::Surroundings;
-use crate::dialect::common::clock::LocalClock;
+use crate::dialect::common::traps::{Remedies, warn_or_fall_back};
 use crate::dialect::common::words::Word;
 use crate::engine::load::Diagnostic;
 use crate::engine::{
-    Condition, Conditions, Flow, Group, Loader, Order, Part, Pattern, PatternOptions, Relation, Rule, RuleList, Source,
-    Span, Syntax, Template, Test, Then,
+    Condition, Conditions, Flow, Gap, Group, Loader, Order, Part, Pattern, PatternOptions, Relation, Rule, RuleList,
+    Source, Span, Syntax, Template, Test, Then,
 };
 use crate::http::arrival::parse_network;
 use crate::http::url::scheme_name;
 
 const OPERATORS: [&str; 11] =
     ["strcmp", "stricmp", "regmatch", "regimatch", "ipmatch", "=", "!=", "<", ">", "<=", ">="];
+
+const REMEDIES: Remedies = Remedies {
+    client_address: "test the last entry of `%{HEADER:x-forwarded-for}` instead, and let only rerail reach it",
+    scheme: "test `%{HEADER:x-forwarded-proto}` instead",
+};
 
 pub fn load(path: &Path, surroundings: &Surroundings, loader: &mut Loader) -> Option<ActionFile> {
     let source = loader.read(path, None)?;
@@ -31,7 +36,7 @@ pub fn load(path: &Path, surroundings: &Surroundings, loader: &mut Loader) -> Op
     let statements = reader.block(&outlines);
     let listeners = surroundings.listeners.iter().map(|&(tls, port)| format!("{}:{port}", scheme_name(tls)));
     let access_points = listeners.collect::<Vec<_>>().join(",");
-    Some(ActionFile { statements, deferred: reader.deferred, access_points, clock: LocalClock::system() })
+    Some(ActionFile { statements, deferred: reader.deferred, access_points })
 }
 
 pub struct Reader<'a, 'o> {
@@ -77,7 +82,26 @@ impl Reader<'_, '_> {
         self.bare(rule)
     }
 
+    /// As `Loader::confine`. It is too late to fall back when the response has come, so a statement that runs then is no
+    /// scope of its own: its gap is that of the statement which queues it.
+    fn confine<T>(&mut self, read: impl FnOnce(&mut Self) -> T) -> (T, Gap) {
+        if self.on_response {
+            return (read(self), Gap::None);
+        }
+        let open = self.loader.open_scope();
+        let value = read(self);
+        (value, self.loader.close_scope(open, "statement"))
+    }
+
+    /// A statement whose conditions do not load takes every request that reaches it to the fallback.
     fn statement(&mut self, outline: &Outline) -> Option<SapRule> {
+        match self.confine(|reader| reader.read_statement(outline)) {
+            (_, gap @ Gap::FallsBack(span)) => Some(rule(span, Conditions::default(), Statement::Missing(gap))),
+            (statement, _) => statement,
+        }
+    }
+
+    fn read_statement(&mut self, outline: &Outline) -> Option<SapRule> {
         if !self.on_response {
             self.references.clear();
         }
@@ -110,7 +134,24 @@ impl Reader<'_, '_> {
         }
     }
 
+    /// An action that does not load takes the requests for which its conditions hold and its pattern matches.
     fn action_rule(&mut self, line: &Line, conditions: Conditions<Var>) -> Option<SapRule> {
+        let (action, gap) = self.confine(|reader| reader.unconditional_rule(line));
+        if gap.is_none() {
+            return Some(Rule { conditions, ..action? });
+        }
+        // Such an action has an effect on the next one even if it does not fire.
+        let is_compound = line.words.iter().any(|word| word.written.to_ascii_lowercase().contains("compound"));
+        if is_compound {
+            return Some(rule(line.span, Conditions::default(), Statement::Missing(gap)));
+        }
+        Some(Rule {
+            matcher: self.url_matcher(line).ok().flatten(),
+            ..rule(line.span, conditions, Statement::Missing(gap))
+        })
+    }
+
+    fn unconditional_rule(&mut self, line: &Line) -> Option<SapRule> {
         if !self.on_response {
             self.references.clear();
         }
@@ -136,7 +177,7 @@ impl Reader<'_, '_> {
             let ends_queue = has_pattern && std::mem::take(&mut flow.then) == Then::Stop;
             statement = self.defer(Work::Edit { edit, ends_queue });
         }
-        Some(Rule { span: line.span, matcher, conditions, flow, action: statement })
+        Some(Rule { span: line.span, matcher, conditions: Conditions::default(), flow, action: statement })
     }
 
     fn reads_response(&self) -> bool {
@@ -175,6 +216,11 @@ impl Reader<'_, '_> {
             return None;
         };
         let mut input = self.template(&input.text, false, self.span(input));
+        for part in input.iter().flat_map(Template::parts) {
+            if let Part::Variable(Var::Fact(fact)) = part {
+                REMEDIES.rule_tests(fact, line.span, self.loader);
+            }
+        }
         let lower = operator.text.to_ascii_lowercase();
         let name = lower.trim_start_matches('!');
         let negated = (lower.len() - name.len()) % 2 == 1;
@@ -204,7 +250,8 @@ impl Reader<'_, '_> {
             }
         };
         // The index knows only equality of text, so a number is compared in its shortest form.
-        Some(match (operand.as_constant().filter(|_| relation == Relation::Equal).map(integer), input.parts()) {
+        let equal_to = if relation == Relation::Equal { operand.as_constant() } else { None };
+        Some(match (equal_to.map(integer), input.parts()) {
             (Some(None), _) => Test::Compare(relation, Order::Bytes, operand),
             (Some(Some(number)), [Part::Variable(variable)]) if !matches!(variable, Var::ResponseHeader(_)) => {
                 *input = Template::variable(Var::Number(variable.clone().into()));
@@ -229,15 +276,13 @@ impl Reader<'_, '_> {
     }
 
     pub fn pattern(&mut self, text: &str, ignore_case: bool, word: &Word) -> Option<Pattern> {
-        // A decoded line break must not let a path slip past `.*$`.
-        let options = PatternOptions::new(Syntax::Pcre).ignore_case(ignore_case).dot_all();
-        let dot = if text.starts_with('*') { "." } else { "" };
-        self.loader.pattern([dot, text].concat().as_bytes(), options, self.span(word))
+        self.loader.pattern(&pattern_source(text), pattern_options(ignore_case), self.span(word))
     }
 
     /// `$N` is a reference only where the operation has a pattern.
     pub fn template(&mut self, text: &str, has_groups: bool, span: Span) -> Option<Template<Var>> {
-        let (mut template, mut rest) = (Template::default(), text.as_bytes());
+        let mut template = Template::default();
+        let mut rest = text.as_bytes();
         while !rest.is_empty() {
             let (part, length) = match *rest {
                 [b'$', digit @ b'0'..=b'9', ..] if has_groups => (Part::Group(Group::Rule((digit - b'0').into())), 2),
@@ -272,8 +317,23 @@ impl Reader<'_, '_> {
                 .help("a header is `%{HEADER:name}`, and the path `%{PATH}`")
                 .suggest(name, Var::names());
         }
+        if variable == Some(Var::Certificate) && !name.to_ascii_uppercase().starts_with("SSL_CLIENT_") {
+            let message = format!("`{name}` is always empty here");
+            warn_or_fall_back("variable-is-empty", name, span, &message, self.loader);
+        }
         variable
     }
+}
+
+/// A leading `*` stands for `.*`.
+pub fn pattern_source(text: &str) -> Vec<u8> {
+    let dot = if text.starts_with('*') { "." } else { "" };
+    [dot, text].concat().into_bytes()
+}
+
+pub fn pattern_options(ignore_case: bool) -> PatternOptions {
+    // A decoded line break must not let a path slip past `.*$`.
+    PatternOptions::new(Syntax::Pcre).ignore_case(ignore_case).dot_all()
 }
 
 fn numbers_or_bytes(left: &[u8], right: &[u8]) -> Ordering {

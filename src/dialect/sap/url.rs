@@ -73,8 +73,8 @@ impl Destination {
             assign(out, &run.state.url.target);
             return Ok(());
         };
-        evaluator.with_captures(|evaluator, spare| {
-            let text = &mut spare.subject;
+        evaluator.with_captures(|evaluator, buffer| {
+            let text = &mut buffer.subject;
             evaluator.expand(path, run, text)?;
             out.clear();
             if !is_redirect && !text.bytes().starts_with(b"/") {
@@ -96,7 +96,7 @@ impl Destination {
                 self.encode_query(text, out);
             }
 
-            if let Some(fragment) = self.fragment.as_ref().filter(|_| is_redirect) {
+            if is_redirect && let Some(fragment) = &self.fragment {
                 evaluator.expand(fragment, run, text.clear())?;
                 out.push(b'#');
                 self.encode_query(text, out);
@@ -110,7 +110,7 @@ impl Destination {
             return PATH_AS_IS.escape(path.bytes(), out);
         }
         // A rewritten path has its slash by now, and so no host.
-        let url = AbsoluteUrl::parse(path.bytes()).filter(|_| out.is_empty());
+        let url = if out.is_empty() { AbsoluteUrl::parse(path.bytes()) } else { None };
         let (origin, rest) = path.bytes().split_at(url.map_or(0, |url| url.authority_range().end));
         HOST.escape(origin, out);
         Escaper::PATH.escape(rest, out);

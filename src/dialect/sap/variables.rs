@@ -5,10 +5,10 @@ use std::net::IpAddr;
 use ipnet::IpNet;
 
 use super::driver::{Phase, Run};
-use crate::dialect::common::clock::TimePart;
+use crate::dialect::common::facts::Fact;
 use crate::engine::outline::Facet;
 use crate::engine::{Evaluator, Fault, Group, Origin, Part, Scope, Template, Text, Tracer, Variable};
-use crate::http::arrival::{parse_network, push_address};
+use crate::http::arrival::parse_network;
 use crate::http::escape::{unescape, unescape_form};
 use crate::http::url::{Authority, query_pairs, scheme_name};
 use crate::http::{Headers, push_number, split_once};
@@ -20,48 +20,36 @@ pub enum Var {
     RawPath,
     /// Another variable; in its shortest form if it is an integer.
     Number(Box<Var>),
-    Header(Box<str>),
+    Fact(Fact),
     ResponseHeader(Box<str>),
     FormField {
         name: Box<str>,
         ignore_case: bool,
     },
-    Cookie(Box<str>),
     Env(Box<str>),
     HostShort,
     HostDomain,
-    Method,
-    Protocol,
     Path,
     PathTranslated,
     QueryString,
-    RemoteAddress,
-    RemotePort,
-    ServerAddress,
-    ServerPort,
     AccessPoints,
     /// rerail asks for no client certificate, so these are empty.
     Certificate,
-    TimePart(TimePart),
-    Time,
 }
 
-const NAMED: [(&str, Var); 14] = [
+const NAMED: [(&str, Var); 7] = [
     ("HTTP_HOST_SHORT", Var::HostShort),
     ("HTTP_HOST_DOMAIN", Var::HostDomain),
-    ("REQUEST_METHOD", Var::Method),
-    ("SERVER_PROTOCOL", Var::Protocol),
+    ("SERVER_PROTOCOL", Var::Fact(Fact::Scheme)),
     ("PATH", Var::Path),
     ("PATH_TRANSLATED", Var::PathTranslated),
     ("QUERY_STRING", Var::QueryString),
-    ("REMOTE_ADDR", Var::RemoteAddress),
-    ("REMOTE_HOST", Var::RemoteAddress),
-    ("REMOTE_PORT", Var::RemotePort),
-    ("SERVER_ADDR", Var::ServerAddress),
-    ("SERVER_PORT", Var::ServerPort),
     ("SERVER_ACCESS_POINTS", Var::AccessPoints),
-    ("TIME", Var::Time),
 ];
+
+/// The names that mean here what they do elsewhere, as do those of the time's parts.
+const FACTS: [&str; 7] =
+    ["REQUEST_METHOD", "REMOTE_ADDR", "REMOTE_HOST", "REMOTE_PORT", "SERVER_ADDR", "SERVER_PORT", "TIME"];
 
 const HEADERS: [&str; 12] = [
     "HTTP_HOST",
@@ -82,26 +70,34 @@ impl Var {
     pub fn from_name(written: &str) -> Option<Self> {
         if let Some((kind, name)) = written.split_once(':') {
             return Some(match kind.to_ascii_uppercase().as_str() {
-                "HEADER" => Self::Header(name.to_ascii_lowercase().into()),
+                "HEADER" => Self::header(name),
                 "RESPONSE_HEADER" => Self::ResponseHeader(name.into()),
                 "FORMFIELD" => Self::FormField { name: name.into(), ignore_case: kind != "FormField" },
-                "COOKIE" => Self::Cookie(name.into()),
+                "COOKIE" => Self::Fact(Fact::Cookie(name.as_bytes().into())),
                 "ENV" => Self::Env(name.into()),
                 _ => return None,
             });
         }
         let name = written.to_ascii_uppercase();
         if HEADERS.contains(&name.as_str()) {
-            return Some(Self::Header(name["HTTP_".len()..].replace('_', "-").to_ascii_lowercase().into()));
+            return Some(Self::header(&name["HTTP_".len()..].replace('_', "-")));
         }
-        let named = NAMED.into_iter().find(|(known, _)| *known == name).map(|(_, variable)| variable);
-        named
-            .or(TimePart::from_name(&name).map(Self::TimePart))
-            .or(name.starts_with("SSL_").then_some(Self::Certificate))
+        if FACTS.contains(&name.as_str()) || name.starts_with("TIME_") {
+            return Fact::from_name(&name).map(Self::Fact);
+        }
+        if name.starts_with("SSL_") {
+            return Some(Self::Certificate);
+        }
+        NAMED.into_iter().find(|(known, _)| *known == name).map(|(_, variable)| variable)
+    }
+
+    /// In lower case, so that the index takes all spellings for one subject.
+    fn header(name: &str) -> Self {
+        Self::Fact(Fact::Header(name.to_ascii_lowercase().into_bytes().into()))
     }
 
     pub fn names() -> impl Iterator<Item = &'static str> {
-        NAMED.into_iter().map(|(name, _)| name).chain(HEADERS)
+        NAMED.into_iter().map(|(name, _)| name).chain(FACTS).chain(HEADERS)
     }
 }
 
@@ -127,9 +123,7 @@ impl Variable for Var {
         match self {
             Self::NormalPath | Self::RawPath | Self::Path => Facet::Path,
             Self::QueryString => Facet::Query,
-            Self::Method => Facet::Method,
-            Self::Header(name) => Facet::header(name.as_bytes()),
-            Self::Protocol | Self::ServerPort => Facet::Scheme,
+            Self::Fact(fact) => fact.facet(),
             _ => Facet::Other,
         }
     }
@@ -168,7 +162,8 @@ fn write_without_session(path: &[u8], out: &mut Vec<u8>) {
 
 impl Run<'_> {
     fn write_of_request(&self, variable: &Var, headers: &Headers, out: &mut Vec<u8>) {
-        let (arrival, url) = (&self.request.arrival, &self.state.url);
+        let arrival = &self.request.arrival;
+        let url = &self.state.url;
         let host_parts = || {
             let host = headers.first(b"Host").and_then(Authority::parse).unwrap_or_default().host;
             split_once(host, b'.').unwrap_or((host, b""))
@@ -184,24 +179,14 @@ impl Run<'_> {
                     push_number(out, number);
                 }
             }
-            Var::Header(name) => _ = headers.write_joined(name.as_bytes(), out),
+            Var::Fact(fact) => fact.write_bytes(self.request, headers, out),
             Var::FormField { name, ignore_case } => write_form_field(url.query(), name, *ignore_case, out),
-            Var::Cookie(name) => {
-                let found = headers.cookies().find(|(known, _)| *known == name.as_bytes());
-                out.extend_from_slice(found.unwrap_or_default().1);
-            }
             Var::Env(name) => out.extend_from_slice(self.state.env.get(name.as_bytes()).unwrap_or_default()),
             Var::HostShort => out.extend_from_slice(host_parts().0),
             Var::HostDomain => out.extend_from_slice(host_parts().1),
-            Var::Method => out.extend_from_slice(self.request.method()),
-            Var::Protocol => out.extend_from_slice(scheme_name(arrival.https).as_bytes()),
             Var::Path => _ = unescape(url.path(), out),
             Var::PathTranslated => write_without_session(&url.normal_path, out),
             Var::QueryString => out.extend_from_slice(url.query()),
-            Var::RemoteAddress => push_address(out, arrival.client),
-            Var::RemotePort => push_number(out, arrival.peer.port()),
-            Var::ServerAddress => push_address(out, arrival.local.ip()),
-            Var::ServerPort => push_number(out, arrival.server_port),
             Var::AccessPoints if self.file.access_points.is_empty() => {
                 out.extend_from_slice(scheme_name(arrival.tls.is_some()).as_bytes());
                 out.push(b':');
@@ -209,8 +194,6 @@ impl Run<'_> {
             }
             Var::AccessPoints => out.extend_from_slice(self.file.access_points.as_bytes()),
             Var::ResponseHeader(_) | Var::Certificate => {}
-            Var::TimePart(part) => part.write_padded(self.file.clock.at(arrival.time), out),
-            Var::Time => self.file.clock.write_stamp(arrival.time, out),
         }
     }
 }
@@ -235,9 +218,9 @@ impl Scope for Run<'_> {
     fn test<T: Tracer>(&mut self, test: &InNetwork, input: &Text, evaluator: &mut Evaluator<T>) -> Result<bool, Fault> {
         let network = match test {
             InNetwork::Constant(network) => Some(*network),
-            InNetwork::Computed(operand) => evaluator.with_captures(|evaluator, spare| {
-                evaluator.expand(operand, self, &mut spare.subject)?;
-                Ok(std::str::from_utf8(spare.subject.bytes()).ok().and_then(parse_network))
+            InNetwork::Computed(operand) => evaluator.with_captures(|evaluator, buffer| {
+                evaluator.expand(operand, self, &mut buffer.subject)?;
+                Ok(std::str::from_utf8(buffer.subject.bytes()).ok().and_then(parse_network))
             })?,
         };
         let address = std::str::from_utf8(input.bytes()).ok().and_then(|text| text.parse::<IpAddr>().ok());

@@ -79,9 +79,9 @@ pub fn push_rewritten_path(path: &[u8], out: &mut Vec<u8>, decoded: &mut Vec<u8>
 }
 
 /// `NE`: decodes a finished Location once.
-pub fn unescape_location(location: &mut Vec<u8>, spare: &mut Vec<u8>) {
-    spare.clear();
-    unescape(location, spare);
+pub fn unescape_location(location: &mut Vec<u8>, buffer: &mut Vec<u8>) {
+    buffer.clear();
+    unescape(location, buffer);
     location.clear();
-    NON_ASCII.escape(spare, location);
+    NON_ASCII.escape(buffer, location);
 }

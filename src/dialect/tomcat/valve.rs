@@ -173,9 +173,9 @@ impl Run<'_> {
     fn substitute<T: Tracer>(&mut self, action: &Action, evaluator: &mut Evaluator<T>) -> Result<(), Fault> {
         let Some(substitution) = &action.substitution else { return Ok(()) };
         let escaper = |group| (action.escape_groups && matches!(group, Group::Rule(_))).then_some(Escaper::PATH);
-        evaluator.with_captures(|evaluator, spare| {
-            evaluator.expand_escaping(substitution, self, &escaper, &mut spare.subject)?;
-            let result = spare.subject.bytes();
+        evaluator.with_captures(|evaluator, buffer| {
+            evaluator.expand_escaping(substitution, self, &escaper, &mut buffer.subject)?;
+            let result = buffer.subject.bytes();
             if action.on_host && result != self.host() {
                 assign(&mut self.state.host, result);
                 self.host_changed = true;
@@ -193,8 +193,8 @@ impl Run<'_> {
         if let Some(content_type) = &effects.content_type {
             self.state.response_headers.set(b"Content-Type", content_type.as_bytes());
         }
-        evaluator.with_captures(|evaluator, spare| {
-            let values = &mut spare.subject;
+        evaluator.with_captures(|evaluator, buffer| {
+            let values = &mut buffer.subject;
             if let Some(cookie) = &effects.cookie {
                 evaluator.expand(&cookie.value, self, values)?;
                 self.state.buffer.clear();
@@ -212,10 +212,10 @@ impl Run<'_> {
         evaluator: &mut Evaluator<T>,
     ) -> Result<(), Fault> {
         let Some(((name, value), earlier)) = settings.split_last() else { return Ok(()) };
-        evaluator.with_captures(|evaluator, spare| {
-            evaluator.expand(value, self, &mut spare.subject)?;
+        evaluator.with_captures(|evaluator, buffer| {
+            evaluator.expand(value, self, &mut buffer.subject)?;
             self.set_env(earlier, evaluator)?;
-            self.state.env.set_text(name.as_bytes(), &spare.subject)
+            self.state.env.set_text(name.as_bytes(), &buffer.subject)
         })
     }
 

@@ -69,12 +69,12 @@ impl HeaderEdits {
         for (name, template) in &self.add {
             // The value is left out, since it is often a credential for the upstream.
             evaluator.record(|| Step::note(None, format!("the {message} header {name} is set")));
-            evaluator.with_captures(|evaluator, spare| {
-                evaluator.expand(template, scope, &mut spare.subject)?;
-                if spare.subject.len() > MAX_HEAD {
+            evaluator.with_captures(|evaluator, buffer| {
+                evaluator.expand(template, scope, &mut buffer.subject)?;
+                if buffer.subject.len() > MAX_HEAD {
                     return Err(Fault::new(500, "a header's value grew to over 64 KiB"));
                 }
-                edit(scope, name.as_bytes(), Some(spare.subject.bytes()));
+                edit(scope, name.as_bytes(), Some(buffer.subject.bytes()));
                 Ok(())
             })?;
         }

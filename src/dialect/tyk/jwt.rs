@@ -49,7 +49,8 @@ impl JwtCheck {
         // Times are checked against the request's arrival instead, each with its own skew.
         let mut validation = Validation::new_for_family(key.family());
         validation.required_spec_claims.clear();
-        (validation.validate_exp, validation.validate_aud) = (false, false);
+        validation.validate_exp = false;
+        validation.validate_aud = false;
         Ok(Self { key, validation, identity_claims: Vec::new(), skews: [0; 3] })
     }
 

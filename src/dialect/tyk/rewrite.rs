@@ -106,10 +106,10 @@ impl Matcher {
     ) -> Result<Option<Cow<'_, Pattern>>, Fault> {
         match &self.source {
             PatternSource::Fixed(pattern) => Ok(Some(Cow::Borrowed(pattern))),
-            PatternSource::Varying(template) => evaluator.with_captures(|evaluator, spare| {
+            PatternSource::Varying(template) => evaluator.with_captures(|evaluator, buffer| {
                 scope.met_unset = false;
-                evaluator.expand(template, scope, &mut spare.subject)?;
-                Ok(if scope.met_unset { None } else { evaluator.compile(spare.subject.bytes(), GO)?.map(Cow::Owned) })
+                evaluator.expand(template, scope, &mut buffer.subject)?;
+                Ok(if scope.met_unset { None } else { evaluator.compile(buffer.subject.bytes(), GO)?.map(Cow::Owned) })
             }),
         }
     }

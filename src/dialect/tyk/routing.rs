@@ -59,9 +59,9 @@ impl Address {
     pub fn prefix_of<T: Tracer>(&self, path: &[u8], evaluator: &mut Evaluator<T>) -> Result<Option<usize>, Fault> {
         let Route { written, pattern } = &self.listen_path;
         let Some(pattern) = pattern else { return Ok(path.starts_with(written.as_bytes()).then_some(written.len())) };
-        evaluator.with_captures(|evaluator, spare| {
-            evaluator.find_at(pattern, path, 0, &mut spare.groups)?;
-            Ok(spare.groups.get(0).map(|found| found.end))
+        evaluator.with_captures(|evaluator, buffer| {
+            evaluator.find_at(pattern, path, 0, &mut buffer.groups)?;
+            Ok(buffer.groups.get(0).map(|found| found.end))
         })
     }
 
@@ -180,11 +180,11 @@ impl Directory {
         self.by_id.get(id).copied()
     }
 
-    pub fn find(&self, name: &[u8], spare: &mut Vec<u8>) -> Option<usize> {
-        dashed(name, spare);
-        let by_id = self.by_id.get(name).or_else(|| self.by_id.get(spare));
-        spare.make_ascii_lowercase();
-        let by_name = if name.is_empty() { None } else { self.by_name.get(spare) };
+    pub fn find(&self, name: &[u8], buffer: &mut Vec<u8>) -> Option<usize> {
+        dashed(name, buffer);
+        let by_id = self.by_id.get(name).or_else(|| self.by_id.get(buffer));
+        buffer.make_ascii_lowercase();
+        let by_name = if name.is_empty() { None } else { self.by_name.get(buffer) };
         by_id.or(by_name).copied()
     }
 }

@@ -91,7 +91,7 @@ impl TablesBuilder {
             None => return Err(not_a_url("source", source)),
         };
         let mut host = self.number_host(host_of(authority, "source")?);
-        if let (true, Some(url)) = (is_cloudflares, url) {
+        if is_cloudflares && let Some(url) = url {
             host = host.with_scheme(url.is_tls() == Some(true));
         }
         Ok((if scope.has_subdomains { host.with_subdomains() } else { host }, rest))

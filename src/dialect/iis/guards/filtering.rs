@@ -165,14 +165,14 @@ impl Filtering {
         request: &Request,
         path: &[u8],
         folded: &[u8],
-        spare: &mut Vec<u8>,
+        buffer: &mut Vec<u8>,
     ) -> Result<(), Denial> {
         if self.span.is_none() {
             return Ok(());
         }
         let query = request.query().unwrap_or_default();
-        refill(spare, fold, request.method());
-        self.deny(self.verbs.denies(spare), Denial::new(404, 6, "the verb is denied"))?;
+        refill(buffer, fold, request.method());
+        self.deny(self.verbs.denies(buffer), Denial::new(404, 6, "the verb is denied"))?;
         self.deny_if(
             request.path().len() as u64 > self.max_url,
             Denial::new(404, 14, "the URL is longer than maxUrl"),
@@ -191,8 +191,8 @@ impl Filtering {
         )?;
 
         // Decoded, but with its dots and slashes as they came.
-        refill(spare, unescape, request.path());
-        let is_escaped_twice = spare.contains(&b'+') || percent_signs(spare).any(|starts_escape| starts_escape);
+        refill(buffer, unescape, request.path());
+        let is_escaped_twice = buffer.contains(&b'+') || percent_signs(buffer).any(|starts_escape| starts_escape);
         self.deny_if(
             is_escaped_twice && !self.allows_double_escaping,
             Denial::new(404, 11, "the URL is double-escaped"),
@@ -201,15 +201,15 @@ impl Filtering {
             !self.allows_high_bit && !path.is_ascii(),
             Denial::new(404, 12, "the URL has high-bit characters"),
         )?;
-        self.check_sequences(spare, folded)?;
+        self.check_sequences(buffer, folded)?;
 
         if self.query_sequences.entries.is_empty() && self.rules.is_empty() {
             return Ok(());
         }
-        refill(spare, fold, query);
-        let is_query_allowed = self.allowed_queries.get(spare).is_some();
-        refill(spare, unescape_form, if self.unescapes_query { query } else { b"" });
-        let queries = if is_query_allowed { &[][..] } else { &[query, spare] };
+        refill(buffer, fold, query);
+        let is_query_allowed = self.allowed_queries.get(buffer).is_some();
+        refill(buffer, unescape_form, if self.unescapes_query { query } else { b"" });
+        let queries = if is_query_allowed { &[][..] } else { &[query, buffer] };
         let denied = queries.iter().find_map(|query| self.query_sequences.find(query));
         self.deny(denied, Denial::new(404, 18, "the query holds a denied sequence"))?;
         let denying = self.rules.iter().find(|rule| rule.value.denies(request, folded, queries));

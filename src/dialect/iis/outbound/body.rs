@@ -232,9 +232,9 @@ impl<'a> ResponseScope<'a> {
                 out.extend_from_slice(evaluator.rule_groups().get(number).ok_or(NO_SUCH_CAPTURE)?);
                 Ok(())
             }
-            Piece::Template(template) => evaluator.with_captures(|evaluator, spare| {
-                evaluator.expand(template, self, &mut spare.subject)?;
-                out.extend_from_slice(spare.subject.bytes());
+            Piece::Template(template) => evaluator.with_captures(|evaluator, buffer| {
+                evaluator.expand(template, self, &mut buffer.subject)?;
+                out.extend_from_slice(buffer.subject.bytes());
                 Ok(())
             }),
         })

@@ -264,9 +264,9 @@ impl<'a> ResponseScope<'a> {
         {
             edited.is_stopped = rule.flow.then == Then::Stop;
             if let Some(action) = rule.action.as_ref().filter(|it| !it.only_if_empty || self.state.value.is_empty()) {
-                evaluator.with_captures(|evaluator, spare| {
-                    evaluator.expand(&action.value, self, &mut spare.subject)?;
-                    assign(&mut self.state.value, spare.subject.bytes());
+                evaluator.with_captures(|evaluator, buffer| {
+                    evaluator.expand(&action.value, self, &mut buffer.subject)?;
+                    assign(&mut self.state.value, buffer.subject.bytes());
                     Ok(())
                 })?;
                 edited.is_changed = true;
@@ -324,9 +324,9 @@ impl<'a> ResponseScope<'a> {
         precondition: Option<&[u8]>,
         evaluator: &mut Evaluator<T>,
     ) -> Result<bool, Fault> {
-        evaluator.with_captures(|_, spare| {
-            self.write_named(variable, &mut spare.subject);
-            assign(&mut self.state.value, spare.subject.bytes());
+        evaluator.with_captures(|_, buffer| {
+            self.write_named(variable, &mut buffer.subject);
+            assign(&mut self.state.value, buffer.subject.bytes());
             Ok(())
         })?;
         let Edited { is_changed, is_stopped } = self.edit_value(rules, precondition, evaluator)?;

@@ -33,11 +33,14 @@ impl HttpRedirect {
         decision: &mut Decision,
         evaluator: &mut Evaluator<T>,
     ) -> Result<(), Stop> {
-        let (true, Some(prefix)) = (self.is_enabled, &self.prefix) else { return Ok(()) };
+        if !self.is_enabled {
+            return Ok(());
+        }
+        let Some(prefix) = &self.prefix else { return Ok(()) };
         scope.depth = prefix.depth;
         let Some(destination) = self.destination(scope, evaluator)? else { return Ok(()) };
-        evaluator.with_captures(|evaluator, spare| {
-            let url = &mut spare.subject;
+        evaluator.with_captures(|evaluator, buffer| {
+            let url = &mut buffer.subject;
             evaluator.expand(destination, scope, url)?;
             if !self.is_exact && !url::below(&scope.url.path, scope.depth).is_empty() {
                 url.truncate(url.len() - usize::from(url.bytes().ends_with(b"/")));

@@ -145,8 +145,8 @@ impl Setting {
         evaluator: &mut Evaluator<T>,
     ) -> Result<(), Fault> {
         let variable = &self.variable;
-        evaluator.with_captures(|evaluator, spare| {
-            let text = &mut spare.subject;
+        evaluator.with_captures(|evaluator, buffer| {
+            let text = &mut buffer.subject;
             if !self.replace {
                 scope.write_named(variable, text);
                 if !text.is_empty() {
@@ -180,8 +180,8 @@ impl ActionKind {
         decision: &mut Decision,
         evaluator: &mut Evaluator<T>,
     ) -> Result<(), Fault> {
-        evaluator.with_captures(|evaluator, spare| {
-            let text = &mut spare.subject;
+        evaluator.with_captures(|evaluator, buffer| {
+            let text = &mut buffer.subject;
             match self {
                 Self::None => {}
                 Self::Rewrite(target) => {

@@ -118,7 +118,8 @@ impl Context<'_> {
                 }
             }
             Expr::Binary(operator, parts) => {
-                let (left, right) = (self.value(&parts[0], evaluator)?, self.value(&parts[1], evaluator)?);
+                let left = self.value(&parts[0], evaluator)?;
+                let right = self.value(&parts[1], evaluator)?;
                 self.binary(*operator, left, right)?
             }
             Expr::All(operands) | Expr::Any(operands) => {
@@ -201,7 +202,8 @@ impl Context<'_> {
             (Kind::Int(_), _) | (_, Kind::Int(_)) => self.number(left)?.cmp(&self.number(right)?),
             (Kind::Bool(_), _) | (_, Kind::Bool(_)) => self.truth(left)?.cmp(&self.truth(right)?),
             _ => {
-                let (left, right) = (self.text(left)?, self.text(right)?);
+                let left = self.text(left)?;
+                let right = self.text(right)?;
                 self.bytes(left).cmp(self.bytes(right))
             }
         }))
@@ -258,8 +260,8 @@ impl Context<'_> {
     }
 
     fn uri(&mut self, exchange: Exchange, part: UriPart) -> Evaluated {
-        let (path, query) = (exchange.path, exchange.request.query());
-        let value = match (part, query) {
+        let path = exchange.path;
+        let value = match (part, exchange.request.query()) {
             (UriPart::Query | UriPart::RawQuery, None) => Value::NULL,
             (UriPart::Query, Some(query)) => self.memory.text(|out| _ = unescape(query, out))?,
             (UriPart::RawQuery, Some(query)) => self.memory.text(|out| out.extend_from_slice(query))?,
@@ -272,7 +274,8 @@ impl Context<'_> {
 
     fn uri_with_host(&mut self, exchange: Exchange, part: UriPart) -> Evaluated {
         let (tls, authority) = exchange.destination();
-        let (scheme, parsed) = (scheme_name(tls).as_bytes(), Authority::parse(authority).unwrap_or_default());
+        let scheme = scheme_name(tls).as_bytes();
+        let parsed = Authority::parse(authority).unwrap_or_default();
         let value = match part {
             UriPart::Scheme => return Ok(self.memory.text(|out| out.extend_from_slice(scheme))?),
             UriPart::Host => self.memory.text(|out| out.extend_from_slice(parsed.host))?,
@@ -316,14 +319,15 @@ impl Context<'_> {
 
     /// The list for one name, or null.
     fn entry(&mut self, of: Collection, key: Value) -> Evaluated {
-        let (key, mark) = (self.text(key)?, self.memory.stack.len());
+        let key = self.text(key)?;
+        let mark = self.memory.stack.len();
         self.each(of, |this, name, value| {
             let is_wanted = match of {
                 Collection::Cookies => name == this.bytes(key),
                 Collection::Parameters => {
-                    this.memory.spare.clear();
-                    unescape_form(name, &mut this.memory.spare);
-                    this.memory.spare == this.bytes(key)
+                    this.memory.buffer.clear();
+                    unescape_form(name, &mut this.memory.buffer);
+                    this.memory.buffer == this.bytes(key)
                 }
                 _ => name.eq_ignore_ascii_case(this.bytes(key)),
             };

@@ -212,9 +212,11 @@ impl Context<'_> {
     }
 
     fn of_text(&mut self, operation: Operation, arguments: [Value; 3]) -> Evaluated {
-        let (place, constants) = (self.text(arguments[0])?, self.constants);
+        let constants = self.constants;
+        let place = self.text(arguments[0])?;
         let other = if arguments[1].kind == Kind::Null { None } else { Some(self.text(arguments[1])?) };
-        let (text, other_text) = (self.bytes(place), other.map(|other| self.bytes(other)));
+        let text = self.bytes(place);
+        let other_text = other.map(|other| self.bytes(other));
         let test = |holds: fn(&[u8], &[u8]) -> bool| Value::bool(other_text.is_some_and(|other| holds(text, other)));
         Ok(match operation {
             Operation::Contains => test(|text, part| memmem::find(text, part).is_some()),
@@ -243,9 +245,11 @@ impl Context<'_> {
                 Memory::slice(place, start..end)
             }
             Operation::Replace => {
-                let (old, new) = (other.ok_or(Failure::Null)?, self.text(arguments[2])?);
+                let old = other.ok_or(Failure::Null)?;
+                let new = self.text(arguments[2])?;
                 self.memory.derive(|memory, out| {
-                    let ([text, old, new], mut copied) = ([place, old, new].map(|it| memory.bytes(it, constants)), 0);
+                    let [text, old, new] = [place, old, new].map(|it| memory.bytes(it, constants));
+                    let mut copied = 0;
                     for at in memmem::find_iter(text, old) {
                         out.extend(text[copied..at].iter().chain(new));
                         copied = at + old.len();
@@ -281,13 +285,14 @@ impl Context<'_> {
             }
             return Ok(Value::NULL);
         }
-        let (text, mark) = (self.text(arguments[0])?, self.memory.stack.len());
+        let text = self.text(arguments[0])?;
+        let mark = self.memory.stack.len();
         if matches!(operation, Operation::Find | Operation::MatchesWhole) {
             return Ok(Value::bool(evaluator.is_match(pattern, self.bytes(text))?));
         }
         let part = |range| Memory::slice(text, range).made_from(&arguments);
-        Ok(evaluator.with_captures(|evaluator, spare| {
-            let groups = &mut spare.groups;
+        Ok(evaluator.with_captures(|evaluator, buffer| {
+            let groups = &mut buffer.groups;
             if operation == Operation::FindGroups {
                 if !evaluator.find_at(pattern, self.bytes(text), 0, groups)? {
                     return Ok(Value::NULL);
@@ -295,14 +300,16 @@ impl Context<'_> {
                 self.memory.stack.extend((0..groups.count()).map(|group| groups.get(group).map_or(Value::NULL, part)));
                 return self.memory.list(mark);
             }
-            let (mut start, mut from) = (0, 0);
+            let mut start = 0;
+            let mut from = 0;
             while evaluator.find_at(pattern, self.bytes(text), from, groups)? {
                 evaluator.check_budget()?;
                 let found = groups.get(0).unwrap_or_default();
                 if found.end > 0 {
                     self.memory.stack.push(part(start..found.start));
                 }
-                (start, from) = (found.end, found.end + usize::from(found.is_empty()));
+                start = found.end;
+                from = found.end + usize::from(found.is_empty());
             }
             self.memory.stack.push(part(start..text.len()));
             let is_empty = |item: &Value| matches!(item.kind, Kind::Text(place) if place.len() == 0);

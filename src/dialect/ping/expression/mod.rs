@@ -1,4 +1,8 @@
 //! The expression language: `${...}` parts in a string, parsed once at load.
+//!
+//! Whatever does not depend on the request is computed then, properties included. That leaves small trees whose constants
+//! `keys` can hand to the index. Values are `Copy`: their text and items lie in an arena, either the configuration's or the
+//! worker's, which is emptied for each evaluation. So a warm evaluation allocates nothing.
 
 mod evaluate;
 mod functions;

@@ -41,7 +41,8 @@ pub fn read(mut rest: &str) -> Result<(Vec<Token<'_>>, &str), String> {
 }
 
 fn quoted(written: &str, quote: char) -> Option<(Token<'_>, usize)> {
-    let (mut text, mut chars) = (String::new(), written.char_indices().skip(1));
+    let mut text = String::new();
+    let mut chars = written.char_indices().skip(1);
     loop {
         match chars.next()? {
             (at, char) if char == quote => return Some((Token::Text(text), at + 1)),

@@ -129,7 +129,7 @@ pub struct Memory {
     /// Arguments and items that are being collected.
     pub stack: Vec<Value>,
     /// Text that is being made.
-    pub spare: Vec<u8>,
+    pub buffer: Vec<u8>,
 }
 
 impl Memory {
@@ -158,11 +158,11 @@ impl Memory {
 
     /// The text that `write` makes from other values. It returns false to give null.
     pub fn derive(&mut self, write: impl FnOnce(&Self, &mut Vec<u8>) -> Result<bool, Fault>) -> Result<Value, Fault> {
-        let mut made = std::mem::take(&mut self.spare);
+        let mut made = std::mem::take(&mut self.buffer);
         made.clear();
         let value =
             if write(self, &mut made)? { self.text(|out| out.extend_from_slice(&made)) } else { Ok(Value::NULL) };
-        self.spare = made;
+        self.buffer = made;
         value
     }
 
@@ -204,7 +204,8 @@ impl Memory {
     }
 
     pub fn look_up(&self, map: Place, key: &[u8], constants: &Arena) -> Value {
-        let (items, count) = (self.items(map, constants), map.len() / 3);
+        let items = self.items(map, constants);
+        let count = map.len() / 3;
         let order = &items[2 * count..];
         match order.binary_search_by_key(&key, |number| self.key(items, *number, constants)).map(|at| order[at].kind) {
             Ok(Kind::Int(number)) => items[count + number as usize],
@@ -227,7 +228,8 @@ impl Memory {
             Kind::Int(number) => push_number(out, number),
             Kind::Text(place) => out.extend_from_slice(self.bytes(place, constants)),
             Kind::List(place) | Kind::Map(place) => {
-                let (is_map, items) = (matches!(value.kind, Kind::Map(_)), self.items(place, constants));
+                let is_map = matches!(value.kind, Kind::Map(_));
+                let items = self.items(place, constants);
                 let count = if is_map { items.len() / 3 } else { items.len() };
                 out.push(if is_map { b'{' } else { b'[' });
                 for number in 0..count {

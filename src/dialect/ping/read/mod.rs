@@ -21,6 +21,7 @@ use super::expression::{Arena, Expr, Kind, Stage, Subjects, Value};
 use super::location::server_of;
 use super::{BaseUri, Behaviour, Handler, Object};
 use crate::dialect::common::document::{self, Node, Value as Json};
+use crate::dialect::common::traps::warn_or_fall_back;
 use crate::dialect::common::upstream::warn_of_client_host;
 use crate::engine::{Gap, Loader, Scratch, Span};
 
@@ -201,13 +202,9 @@ impl Reader<'_, '_> {
         }
     }
 
-    /// A warning; or with a fallback an error, which takes the open scope there.
     fn report_unknown(&mut self, member: &Node, message: &str, known: &[&str]) {
-        if self.loader.options.deployment.has_fallback() {
-            self.loader.error(member.span, message).feature = Some(member.name.clone());
-        } else {
-            self.loader.warn("unknown-setting", member.span, message).suggest(&member.name, known.iter().copied());
-        }
+        warn_or_fall_back("unknown-setting", &member.name, member.span, message, self.loader)
+            .suggest(&member.name, known.iter().copied());
     }
 
     fn url(&mut self, node: &Node, stage: Stage, scope: &Rc<Scope>) -> Option<Expr> {
