@@ -64,6 +64,23 @@ fn what_java_code_takes_or_guards_falls_back() {
 }
 
 #[test]
+fn a_valve_or_element_that_may_be_a_guard_keeps_the_files_from_being_served() {
+    let with_valve = |class: &str| {
+        let context = format!(r#"<Context><Valve className="{class}"/></Context>"#);
+        let files = [("a/WEB-INF/rewrite.config", ""), ("a/a.css", ""), ("a/META-INF/context.xml", &context)];
+        let mut site = Site::new(Dialect::Tomcat, "a/WEB-INF/rewrite.config", &files).whole();
+        site.options.document_root = Some("a".into());
+        site
+    };
+    with_valve("org.apache.catalina.valves.rewrite.RewriteValve").assert_verdicts(&[("/a.css", "file /a.css")]);
+    with_valve("com.example.AccessLogValve").assert_verdicts(&[("/a.css", "403")]);
+    let by_address = with_valve("org.apache.catalina.valves.RemoteAddrValve").in_front();
+    by_address.assert_verdicts(&[("/a.css", "fallback")]);
+    assert!(by_address.diagnostics().contains("RemoteIpValve"));
+    application("", "<gate/>", &["a.css"]).whole().assert_verdicts(&[("/shop/a.css", "403")]);
+}
+
+#[test]
 fn an_error_gets_the_applications_page_but_an_address_is_never_left_to_tomcat() {
     let page = |code, to| format!("<error-page><error-code>{code}</error-code><location>{to}</location></error-page>");
     let rules = "RewriteRule ^/no$ - [F]\nRewriteCond %{REMOTE_ADDR} !=192.0.2.1\nRewriteRule ^/staff$ - [F]";

@@ -17,7 +17,7 @@ use crate::engine::{
 
 const DIRECTIVES: [&str; 3] = ["RewriteRule", "RewriteCond", "RewriteMap"];
 
-const REMEDIES: Remedies = Remedies {
+pub const REMEDIES: Remedies = Remedies {
     client_address: "put `<Valve className=\"org.apache.catalina.valves.RemoteIpValve\"/>` before the rewrite valve",
     scheme: "put `<Valve className=\"org.apache.catalina.valves.RemoteIpValve\" protocolHeader=\"X-Forwarded-Proto\"/>` \
              before the rewrite valve",

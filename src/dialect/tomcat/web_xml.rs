@@ -1,12 +1,29 @@
 //! Reads what rerail needs of `WEB-INF/web.xml`: mappings, welcome files, types, error pages and the session's name.
+//!
+//! Where rerail serves the files, whatever else Tomcat would run for them may be a guard. So the elements of web.xml and
+//! the valves of `META-INF/context.xml` are held against lists of those that are read or known to be harmless.
 
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
 use super::application::{Application, ContextPath, ErrorPage, Servlet};
+use super::read::REMEDIES;
 use super::url;
 use crate::dialect::common::xml::{self, Element};
 use crate::engine::{Loader, Span};
+
+const KNOWN_ELEMENTS: &str = "servlet servlet-mapping filter filter-mapping security-constraint jsp-config taglib \
+    welcome-file-list session-config mime-mapping error-page description display-name icon distributable module-name \
+    context-param listener login-config security-role deny-uncovered-http-methods absolute-ordering default-context-path \
+    request-character-encoding response-character-encoding locale-encoding-mapping-list env-entry ejb-ref ejb-local-ref \
+    service-ref resource-ref resource-env-ref message-destination message-destination-ref persistence-context-ref \
+    persistence-unit-ref post-construct pre-destroy data-source mail-session";
+
+/// They log, or act on what only code produces. The rewrite valve is the one that rerail runs.
+const HARMLESS_VALVES: &str = "RewriteValve AccessLogValve ExtendedAccessLogValve JsonAccessLogValve JDBCAccessLogValve \
+    RemoteIpValve SSLValve ErrorReportValve JsonErrorReportValve StuckThreadDetectionValve CrawlerSessionManagerValve \
+    PersistentValve BasicAuthenticator DigestAuthenticator FormAuthenticator NonLoginAuthenticator SSLAuthenticator \
+    SpnegoAuthenticator SingleSignOn";
 
 pub fn load(context_path: ContextPath, root: Option<&Path>, loader: &mut Loader) -> Application {
     let mut application = Application {
@@ -25,6 +42,9 @@ pub fn load(context_path: ContextPath, root: Option<&Path>, loader: &mut Loader)
         {
             read(&descriptor, &mut application, loader);
         }
+    }
+    if let Some(root) = root {
+        read_valves(&root.join("META-INF/context.xml"), &mut application, loader);
     }
     for pattern in ["*.jsp", "*.jspx"] {
         application.servlets.insert(pattern, Servlet::Jsp);
@@ -86,7 +106,37 @@ fn read(descriptor: &Element, application: &mut Application, loader: &mut Loader
     application.error_pages = pages.iter().rev().filter_map(error_page).collect();
 }
 
+fn is_among(names: &str, name: &str) -> bool {
+    names.split_whitespace().any(|known| known == name)
+}
+
+fn read_valves(path: &Path, application: &mut Application, loader: &mut Loader) {
+    let deployment = loader.options.deployment;
+    // An upstream still has the valves, and sees to them itself.
+    if !path.exists() || !(deployment.serves_files() || deployment.has_fallback()) {
+        return;
+    }
+    let Some(context) = loader.read(path, None).and_then(|source| xml::parse(source, loader)) else { return };
+    for valve in context.children_named("Valve") {
+        let class = valve.get("className").unwrap_or_default();
+        let name =
+            class.strip_prefix("org.apache.catalina.").and_then(|own| own.rsplit('.').next()).unwrap_or_default();
+        if matches!(name, "RemoteAddrValve" | "RemoteHostValve" | "RemoteCIDRValve") {
+            REMEDIES.rule_reads_client_address(valve.span(), loader);
+        }
+        if !is_among(HARMLESS_VALVES, name) {
+            application.guarded.insert("/*", report("Valve", &valve, loader));
+        }
+    }
+}
+
 fn read_guards(descriptor: &Element, application: &mut Application, loader: &mut Loader) {
+    for element in descriptor.children() {
+        let name = element.name().rsplit(':').next().unwrap_or_default();
+        if !is_among(KNOWN_ELEMENTS, name) {
+            application.guarded.insert("/*", report(name, &element, loader));
+        }
+    }
     for pattern in below(descriptor, &["filter-mapping", "url-pattern"]) {
         let written = pattern.content();
         let span = report("filter-mapping", &pattern, loader);
