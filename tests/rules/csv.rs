@@ -119,11 +119,12 @@ fn pattern_rows_come_last_and_in_the_files_order() {
     let list = "id,source,matching,destination,type,category,status,ignore\n\
                 1,a,start,/first#top,302,,active,\n2,b,contains,/second,301,,active,\n3,/abc/,exact,/exact,301,,active,\n\
                 4,.pdf,end,,410,,active,\n5,^x/(\\d+)$,regex,/n/$1,307,,active,\n6,\u{c9}t\u{e9},exact,summer,301,,active,case\n\
-                7,v1.0/notes,exact,/notes,301,,trashed,\n";
+                7,v1.0/notes,exact,/notes,301,,trashed,\n8,/w/*,exact,/wide,301,,active,\n";
     let site = site(list);
     site.assert_verdicts(&[
         ("/abc", "301 /exact"),
         ("/ab?q", "302 /first?q#top"),
+        ("/w/1", "301 /wide"),
         ("/cb/", "301 /second"),
         ("/CB", "forward /CB"),
         ("/c.pdf", "410"),

@@ -184,14 +184,25 @@ fn a_route_that_cannot_run_falls_back_by_its_condition_alone() {
         ("routes/6.json", on_path("/session", answer("${session.user}"))),
         ("routes/7.json", on_path("/tls", json!({"type": "ClientHandler", "config": {"tls": "Mutual"}}))),
         ("routes/8.json", json!({"condition": "${attributes.a and request.uri.path == '/a'}", "handler": answer("")})),
+        ("routes/8a.json", on_path("/system", answer("${system['user.home']}"))),
+        ("routes/8b.json", on_path("/form", answer("${request.form['user'][0]}"))),
         ("routes/9.json", json!({"handler": "ReverseProxyHandler"})),
     ]);
     assert!(site.load().rules.is_none());
     let site = site.beside_old_server();
-    for path in ["/staff", "/admin", "/script", "/unknown", "/token", "/session", "/tls", "/a"] {
+    for path in ["/staff", "/admin", "/script", "/unknown", "/token", "/session", "/tls", "/a", "/system", "/form"] {
         site.assert_verdicts(&[(path, "fallback")]);
     }
     site.assert_verdicts(&[("/other", "forward /other")]);
+}
+
+#[test]
+fn openig_3s_main_handler_still_guards_the_routes() {
+    let gate = json!({"type": "ConditionEnforcementFilter", "config": {"condition": "${request.method == 'GET'}"}});
+    let main = json!({"name": "Main", "type": "Chain", "config": {"filters": [gate], "handler": {"type": "Router"}}});
+    let config = json!({"heap": {"objects": [main]}, "handlerObject": "Main"});
+    folder(&[("config.json", config), ("routes/a.json", json!({"handler": "ClientHandler"}))])
+        .assert_verdicts(&[("/a", "forward /a"), ("POST /a", "403")]);
 }
 
 #[test]

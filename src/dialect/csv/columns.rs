@@ -1,4 +1,7 @@
 //! Works out from the top of the file which character separates the cells, and which column is which.
+//!
+//! Nothing in a CSV file says so. The top of the file is therefore read once with each separator, and each reading gets a
+//! score for how much it looks like a redirect list. The best one is used, and a tie is an error rather than a guess.
 
 use super::records::{Record, Records};
 use crate::http::url::{AbsoluteUrl, Authority};
@@ -9,7 +12,7 @@ const SAMPLE: usize = 100;
 
 const FILLER_WORDS: &str = "url urls uri path paths link links page pages address redirect redirects http full the";
 const SOURCE_NAMES: &str = "from old source src origin original legacy existing current previous before request";
-const TARGET_NAMES: &str = "to new target destination dest after final location expected";
+const TARGET_NAMES: &str = "to new target destination dest after final location replacement expected";
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Role {

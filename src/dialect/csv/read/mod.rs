@@ -190,7 +190,7 @@ impl Reader<'_> {
         let source = match self.layout.product {
             Product::Cloudflare { .. } => cells.source.into(),
             Product::RankMath { .. } if !cells.source.is_empty() && !cells.source.contains("://") => {
-                format!("/{}", cells.source).into()
+                format!("/{}", cells.source.trim_start_matches('/')).into()
             }
             _ => self.as_path(cells.source),
         };

@@ -8,11 +8,12 @@ use crate::engine::{Relation, Span};
 impl Expr {
     pub fn outline(&self, span: Span, constants: &Arena) -> Outline {
         let all = if let Self::All(operands) = self { &operands[..] } else { std::slice::from_ref(self) };
-        let need = |operand: &Self| operand.need(span, constants).unwrap_or(Criterion::new(span, Facet::Other, None));
-        let mut conditions: Vec<_> = all.iter().map(need).collect();
-        let matcher = conditions.iter().position(|need| need.facet == Facet::Path).map(|at| conditions.remove(at));
+        let criterion =
+            |operand: &Self| operand.criterion(span, constants).unwrap_or(Criterion::new(span, Facet::Other, None));
+        let mut conditions: Vec<_> = all.iter().map(criterion).collect();
+        let matcher = conditions.iter().position(|it| it.facet == Facet::Path).map(|at| conditions.remove(at));
         if let Self::Any(operands) = self {
-            conditions.extend(operands.first().map(need));
+            conditions.extend(operands.first().map(criterion));
         }
         Outline::choice(span, matcher).guarded(conditions, span)
     }
@@ -26,7 +27,7 @@ impl Expr {
         }
     }
 
-    fn need(&self, span: Span, constants: &Arena) -> Option<Criterion> {
+    fn criterion(&self, span: Span, constants: &Arena) -> Option<Criterion> {
         let (operation, operands, pattern) = match self {
             Self::Binary(Binary::Compare(Relation::Equal), sides) => (Operation::Equals, &sides[..], &None),
             Self::Call(function, arguments, pattern) => (function.operation, &arguments[..], pattern),

@@ -34,6 +34,9 @@ pub trait Names {
 
     fn pattern(&mut self, source: &[u8], options: PatternOptions) -> Result<Pattern, String>;
 
+    /// Whether there is an old server for what rerail could evaluate only in part.
+    fn has_fallback(&self) -> bool;
+
     /// Parsing goes on, so that the rest of a condition can still be used.
     fn note_unsupported(&mut self, unsupported: Unsupported);
 
@@ -251,6 +254,9 @@ impl<'a> Parser<'a> {
                     return Ok(Expr::Value(value));
                 }
             }
+            if root == "system" && self.names.has_fallback() {
+                return Ok(self.unsupported(root.into(), "only the old server has Java system properties".into()));
+            }
             return Ok(Expr::Value(Value::NULL));
         }
         let known = paths.iter().rev().find_map(|(path, rest)| Some((field(path)?, *rest)));
@@ -260,12 +266,17 @@ impl<'a> Parser<'a> {
         let Some((field, rest)) = known.filter(is_whole) else {
             self.tokens = after_all;
             // The members of a session or of attributes are the site's own, and no feature each.
-            let feature = if root.starts_with("con") || root.starts_with("re") { paths.get(1) } else { None };
+            let feature = if matches!(root, "session" | "attributes") { None } else { paths.get(1) };
             let feature = feature.map_or(root, |(path, _)| path).to_owned();
             return Ok(self.unsupported(feature, format!("`{written}` is not supported")));
         };
         self.tokens = rest;
         match (self.stage, root) {
+            (Stage::Request | Stage::Response, _)
+                if written.starts_with("request.form") && self.names.has_fallback() =>
+            {
+                Ok(self.unsupported("request.form".into(), "rerail does not read a form from the body".into()))
+            }
             (Stage::Load, _) => Err(format!("`{written}` is not known at load, when this is evaluated")),
             (Stage::Request, "response") => Err("`response` exists only on the way back".into()),
             _ => Ok(Expr::Field(field)),

@@ -64,8 +64,12 @@ impl Reader<'_, '_> {
     fn entry(&mut self, config: Option<&Path>) -> Option<Target> {
         let mut scope = Rc::default();
         if let Some(config) = config {
-            let file = self.document(config)?;
+            let mut file = self.document(config)?;
             scope = self.scope(&file, &scope);
+            // OpenIG 3 had this other name for it.
+            if let (None, Some(old)) = (file.get("handler").present(), file.get("handlerObject").present().cloned()) {
+                file.set("handler", old.value, old.span);
+            }
             if let Some(handler) = file.get("handler").present() {
                 let entry = self.target(&file, CONFIG, &scope)?;
                 if let Some(unread) = &self.chosen_routes

@@ -160,8 +160,8 @@ impl Reader<'_, '_> {
     fn scope(&mut self, file: &Node, parent: &Rc<Scope>) -> Rc<Scope> {
         // OpenIG 3 kept the array one level down.
         let declarations = file.at("heap.objects").present().unwrap_or(file.get("heap")).items(self.loader);
-        let with_heap =
-            |heap| Rc::new(Scope { parent: Some(parent.clone()), properties: file.get("properties").clone(), heap });
+        let properties = file.get("properties");
+        let with_heap = |heap| Rc::new(Scope { parent: Some(parent.clone()), properties: properties.clone(), heap });
         let without_heap = with_heap(HashMap::default());
         // With a fallback, a broken property takes only what uses it.
         if !self.loader.options.deployment.has_fallback() {
@@ -214,7 +214,12 @@ impl Reader<'_, '_> {
         {
             let shown = if value.kind == Kind::Null { b"null" } else { self.constants.text_of(value) };
             let message = format!("the baseURI `{}` is not an absolute http or https URL", shown.escape_ascii());
-            self.loader.error(node.span, message).help("write it as `http://app.example:8080`");
+            let help = match node.as_text() {
+                Some(text) if text.contains("system[") => "there are no Java system properties here; use `env['NAME']`",
+                _ if value.kind == Kind::Null => "set the property or environment variable that it names",
+                _ => "write it as `http://app.example:8080`",
+            };
+            self.loader.error(node.span, message).help(help);
         }
         Some(url)
     }

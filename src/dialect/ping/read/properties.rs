@@ -290,6 +290,10 @@ impl Names for InScope<'_, '_, '_> {
         self.reader.loader.try_pattern(source, options).map_err(|cause| format!("a pattern is invalid: {cause}"))
     }
 
+    fn has_fallback(&self) -> bool {
+        self.reader.loader.options.deployment.has_fallback()
+    }
+
     fn note_unsupported(&mut self, unsupported: Unsupported) {
         self.unsupported.get_or_insert(unsupported);
     }
