@@ -114,12 +114,19 @@ impl Fact {
 
     /// Whether a client could make it name a host or port of its choice.
     pub fn is_from_client(&self) -> bool {
-        match self {
-            Self::Method | Self::RequestLine | Self::HostName | Self::ServerPort => true,
-            Self::ClientAddress | Self::PeerAddress | Self::PeerPort => true,
-            Self::Header(_) | Self::FirstHeader(_) | Self::Cookie(_) => true,
-            _ => false,
-        }
+        matches!(
+            self,
+            Self::Method
+                | Self::RequestLine
+                | Self::HostName
+                | Self::ServerPort
+                | Self::ClientAddress
+                | Self::PeerAddress
+                | Self::PeerPort
+                | Self::Header(_)
+                | Self::FirstHeader(_)
+                | Self::Cookie(_)
+        )
     }
 
     /// Appends the value, marked as the client's text or the operator's. `headers` are the request's as rules see them.

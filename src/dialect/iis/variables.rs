@@ -97,13 +97,23 @@ impl Named {
 
     /// Whether its value is constant or comes from the URL. What describes the response does not count against that.
     pub fn is_cache_safe(&self) -> bool {
-        match self.source {
-            Source::Path | Source::Query | Source::RequestUri | Source::Host | Source::CacheUrl => true,
-            Source::RawUrl | Source::RawUrlToRewrite | Source::CurrentTarget => true,
-            Source::Filename | Source::DocumentRoot | Source::ApplicationPath => true,
-            Source::Fact(Fact::Constant(_)) | Source::ResponseStatus | Source::ResponseHeader(_) => true,
-            _ => false,
-        }
+        matches!(
+            self.source,
+            Source::Path
+                | Source::Query
+                | Source::RequestUri
+                | Source::Host
+                | Source::CacheUrl
+                | Source::RawUrl
+                | Source::RawUrlToRewrite
+                | Source::CurrentTarget
+                | Source::Filename
+                | Source::DocumentRoot
+                | Source::ApplicationPath
+                | Source::Fact(Fact::Constant(_))
+                | Source::ResponseStatus
+                | Source::ResponseHeader(_)
+        )
     }
 
     /// The request header that setting it sets.
