@@ -8,12 +8,22 @@ mod server;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, PoisonError, RwLock};
 
+pub use self::page::{LoadErrors, Page};
 pub use self::server::start;
 use crate::http::escape::unescape_form;
 use crate::http::url::query_pairs;
 use crate::http::{Request, Response};
 use crate::observe::LogSink;
 use crate::proxy::{Plan, Workers};
+
+/// What one admin port serves.
+pub struct Port {
+    /// Those by which it may be reached, beside `localhost` and IP addresses.
+    pub names: Vec<String>,
+    pub page: Arc<Page>,
+    /// `None` for the page alone.
+    pub running: Option<Arc<Running>>,
+}
 
 /// The running process, as the admin port and the supervisor share it.
 pub struct Running {
@@ -51,7 +61,12 @@ fn parameter(request: &Request, name: &str) -> Option<String> {
     Some(String::from_utf8_lossy(&plain).into_owned())
 }
 
-fn route(request: &Request, running: &Running) -> Response {
+fn route(request: &Request, port: &Port) -> Response {
+    let running = port.running.as_deref();
+    if let Some(response) = port.page.route(request, running) {
+        return response;
+    }
+    let Some(running) = running else { return text(404, "there is only the page, at /") };
     match request.path() {
         b"/healthz" if running.is_draining.load(Ordering::Relaxed) => text(503, "draining"),
         b"/healthz" if running.workers.snapshots(false).len() < running.workers.count() => {
@@ -60,6 +75,6 @@ fn route(request: &Request, running: &Running) -> Response {
         b"/healthz" => text(200, "ok"),
         b"/metrics" => reply(200, "text/plain; version=0.0.4; charset=utf-8", prometheus::render(running)),
         b"/rules" => reply(200, "application/json", hits::report(request, running).to_string()),
-        _ => page::route(request, running).unwrap_or_else(|| text(404, "there are /, /healthz, /metrics and /rules")),
+        _ => text(404, "there are /, /healthz, /metrics and /rules"),
     }
 }

@@ -1,14 +1,15 @@
 //! `rerail explain`.
 
 use std::io::Read;
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::process::ExitCode;
 
 use clap::ArgGroup;
 use ipnet::IpNet;
 
 use super::output::{print, print_brief, print_failure, wants_colour};
-use crate::config::{Built, SiteSource};
+use super::page;
+use crate::config::{Built, ListenAddress, SiteSource};
 use crate::engine::load::read_file;
 use crate::http::arrival::parse_network;
 use crate::workbench::explain::{Address, Explainer, HeaderLine, LOOPBACK, Question, USUAL_MOST_STEPS};
@@ -21,15 +22,22 @@ Examples:
   rerail explain --rules web.config --follow https://example.com/About.aspx
   rerail explain --rules apis/ -X PUT -H 'Content-Type: application/json' -d @order.json /orders/7
   rerail explain --config rerail.toml --client 10.1.2.3 --all --json https://example.com/admin
+  rerail explain --rules /var/www/html --serve
 
 The exit status is 1 if the rules do not load, or if --follow finds a loop.";
+
+/// The page has its own form for the request.
+const NOT_FOR_THE_PAGE: [&str; 12] = [
+    "method", "header", "data", "client", "reply_status", "reply_header", "reply_body", "all", "follow", "follow_host", "show_secrets", "json",
+];
 
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES, arg_required_else_help = true)]
 #[command(group(ArgGroup::new("some_rules").args(["rules", "config", "map", "document_root"]).multiple(true).required(true)))]
 pub struct Explain {
     /// A URL, or a path on http://www.example.com
-    url: Address,
+    #[arg(required_unless_present = "serve")]
+    url: Option<Address>,
 
     /// The method [default: GET, or POST with -d]
     #[arg(short = 'X', long = "request", value_name = "METHOD", help_heading = "Request")]
@@ -84,6 +92,14 @@ pub struct Explain {
     #[arg(long, help_heading = "Output")]
     json: bool,
 
+    /// Show the workbench page in a browser, with no proxy, until Ctrl+C. It follows changes to the rule files
+    #[arg(long, help_heading = "Page", conflicts_with_all = NOT_FOR_THE_PAGE)]
+    serve: bool,
+
+    /// Where the page listens [default: a free port on 127.0.0.1]
+    #[arg(long, value_name = "ADDR", requires = "serve", help_heading = "Page")]
+    listen: Option<ListenAddress>,
+
     #[command(flatten)]
     source: SiteSource,
 }
@@ -111,7 +127,11 @@ impl Explain {
     }
 
     fn explain(&self) -> Result<ExitCode, String> {
-        let question = self.question()?;
+        let (Some(url), false) = (&self.url, self.serve) else {
+            let address = self.listen.map_or(SocketAddr::new(LOOPBACK, 0), |listen| listen.0);
+            return page::serve(address, self.url.as_ref(), &self.source, || self.load());
+        };
+        let question = self.question(url)?;
         let reply = self.reply()?;
         let built = self.load();
         let Some((_, plan)) = &built.result else {
@@ -147,14 +167,14 @@ impl Explain {
         built
     }
 
-    fn question(&self) -> Result<Question, String> {
+    fn question(&self, url: &Address) -> Result<Question, String> {
         let mut pieces = Vec::new();
         for argument in &self.data {
             let piece: &mut Vec<u8> = pieces.push_mut(content(argument)?);
             piece.retain(|byte| !argument.starts_with('@') || !b"\r\n".contains(byte));
         }
         let body = (!pieces.is_empty()).then(|| pieces.join(&b'&'));
-        Ok(Question::new(self.method.as_deref(), self.url.clone(), self.header.clone(), body, self.client))
+        Ok(Question::new(self.method.as_deref(), url.clone(), self.header.clone(), body, self.client))
     }
 
     fn reply(&self) -> Result<Reply, String> {

@@ -5,9 +5,11 @@ mod completions;
 mod explain;
 mod man;
 mod output;
+mod page;
 mod replay;
 mod serve;
 mod test;
+mod watch;
 
 use std::ffi::OsString;
 use std::process::ExitCode;

@@ -2,9 +2,10 @@
 
 use std::io::{IsTerminal, Write};
 
+use crate::admin::LoadErrors;
 use crate::config::{Built, SiteSource};
 use crate::engine::Source;
-use crate::workbench::digest::brief;
+use crate::workbench::digest::{brief, first_errors};
 pub use crate::workbench::terminal::counted;
 use crate::workbench::terminal::printable;
 
@@ -29,6 +30,11 @@ pub fn print_failure(message: &str) {
 /// A load's errors, and its warnings about the files that matter to the command.
 pub fn brief_for_stderr(built: &Built, source: &SiteSource, matters: impl Fn(&Source) -> bool) -> String {
     brief(built, &source.tree(), wants_colour(&std::io::stderr()), matters)
+}
+
+/// For the page.
+pub fn load_errors(built: &Built, source: &SiteSource) -> LoadErrors {
+    LoadErrors { text: first_errors(built, &source.tree()), stopped_the_load: built.result.is_none() }
 }
 
 pub fn print_brief(built: &Built, source: &SiteSource, matters: impl Fn(&Source) -> bool) {

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use super::server::seconds_unless;
 use super::settings::{HealthSettings, PoolSettings, SiteSettings};
-use super::{Loaded, RuleOptions, Settings};
+use super::{Loaded, Recipe, RuleOptions, Settings};
 use crate::content::files::PrivateFiles;
 use crate::dialect::Surroundings;
 use crate::engine::load::{Report, Severity};
@@ -24,8 +24,8 @@ pub struct Built {
     pub reports: Vec<Report>,
     /// The files and folders that were named or read, whether or not that worked.
     pub files: Vec<PathBuf>,
-    /// For each site, what its rules were loaded with.
-    pub rule_options: Vec<Vec<RuleOptions>>,
+    /// One for each site.
+    pub recipes: Vec<Recipe>,
 }
 
 impl Built {
@@ -37,7 +37,7 @@ impl Built {
             trust: Trust::default(),
             pools: Vec::new(),
             site_reports: Vec::new(),
-            rule_options: Vec::new(),
+            recipes: Vec::new(),
             files: Vec::new(),
         };
         let mut result = settings.and_then(|settings| builder.plan(&settings).map(|plan| (settings, plan)));
@@ -50,12 +50,13 @@ impl Built {
             plan.private_files = Arc::new(PrivateFiles::new(&files));
         }
         let is_whole = reports.iter().all(|report| report.count(Severity::Error) == 0);
-        Self { result: result.filter(|_| is_whole), reports, files, rule_options: builder.rule_options }
+        Self { result: result.filter(|_| is_whole), reports, files, recipes: builder.recipes }
     }
 
     /// Whether the settings name this rule file themselves, so that every request to its site passes it.
     pub fn is_main_file(&self, file: &Source) -> bool {
-        let named = self.rule_options.iter().flatten().filter_map(|it| Some(it.base.join(it.rules.as_ref()?)));
+        let options = self.recipes.iter().flat_map(|recipe| &recipe.options);
+        let named = options.filter_map(|it| Some(it.base.join(it.rules.as_ref()?)));
         named.flat_map(std::path::absolute).any(|path| std::path::absolute(file.path()).is_ok_and(|own| own == path))
     }
 
@@ -73,7 +74,7 @@ struct Builder<'a> {
     /// The named pools, and then those that sites bring.
     pools: Vec<Pool>,
     site_reports: Vec<Report>,
-    rule_options: Vec<Vec<RuleOptions>>,
+    recipes: Vec<Recipe>,
     files: Vec<PathBuf>,
 }
 
@@ -210,8 +211,8 @@ impl Builder<'_> {
         let each: Vec<_> = site.rules.0.iter().cloned().chain([policy]).map(complete).collect();
         self.files.extend(each.iter().filter_map(|options| Some(options.base.join(options.rules.as_ref()?))));
         let Loaded { rules, report } = Loaded::in_order(&each);
+        self.recipes.push(Recipe { options: each, inputs: report.inputs.clone() });
         self.site_reports.push(report);
-        self.rule_options.push(each);
         Some(Site { name, rules: rules?, pool, fastcgi: site.fastcgi.0.clone(), fallback })
     }
 

@@ -4,6 +4,7 @@ mod build;
 mod file;
 mod flags;
 mod origins;
+mod recipe;
 mod rules;
 mod server;
 mod settings;
@@ -11,6 +12,7 @@ mod values;
 
 pub use self::build::Built;
 pub use self::flags::{ServeOptions, SiteSource};
+pub use self::recipe::Recipe;
 pub use self::rules::{Loaded, RuleOptions};
 pub use self::server::ServerOptions;
 pub use self::settings::{ListenerSettings, Settings};

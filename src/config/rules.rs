@@ -165,7 +165,7 @@ fn plain_root(each: &[RuleOptions], report: &mut Report) -> Option<PathBuf> {
 
 impl Loaded {
     /// One site's rule files, of any dialects, as one rule set.
-    pub fn in_order(each: &[RuleOptions]) -> Self {
+    pub(super) fn in_order(each: &[RuleOptions]) -> Self {
         let mut report = Report::default();
         let mut dialects = Vec::new();
         let sets: Vec<_> = each.iter().flat_map(|options| options.load_sets(&mut report, &mut dialects)).collect();

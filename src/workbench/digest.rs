@@ -88,24 +88,38 @@ fn varied<'a>(entries: impl IntoIterator<Item = Entry<'a>>, most: usize) -> Vec<
     chosen
 }
 
+fn entries(built: &Built) -> impl Iterator<Item = Entry<'_>> {
+    let each = built.reports.iter();
+    each.flat_map(|report| report.diagnostics.iter().map(move |diagnostic| Entry { report, diagnostic, example: None }))
+}
+
 /// What every command but `check` says of a load: its first errors, a few of the warnings in the files that matter to
 /// the command, and one line for the rest.
 pub fn brief(built: &Built, tree: &Path, colour: bool, matters: impl Fn(&Source) -> bool) -> String {
-    let entries = built.reports.iter().flat_map(|report| {
-        report.diagnostics.iter().map(move |diagnostic| Entry { report, diagnostic, example: None })
-    });
-    let (errors, warnings): (Vec<_>, Vec<_>) = entries.partition(|entry| entry.is_error());
+    let (errors, warnings): (Vec<_>, Vec<_>) = entries(built).partition(|entry| entry.is_error());
     let is_relevant = |entry: &Entry| entry.source().is_none_or(&matters);
     // An error that did not stop the load closes only its own folder.
     let relevant_errors = errors.iter().copied().filter(|entry| built.result.is_none() || is_relevant(entry));
     let shown_errors = varied(relevant_errors, MOST_ERRORS);
     let shown_warnings = varied(warnings.iter().copied().filter(is_relevant), MOST_WARNINGS);
+    let text: String = shown_errors.iter().chain(&shown_warnings).map(|it| it.render(tree, colour)).collect();
+    text + &note_of_hidden(errors.len() - shown_errors.len(), warnings.len() - shown_warnings.len())
+}
 
-    let mut text: String = shown_errors.iter().chain(&shown_warnings).map(|it| it.render(tree, colour)).collect();
-    let hidden = [(errors.len() - shown_errors.len(), "error"), (warnings.len() - shown_warnings.len(), "warning")];
-    let hidden: Vec<_> = hidden.iter().filter(|(count, _)| *count > 0).map(|&(n, noun)| counted(n, noun)).collect();
-    if !hidden.is_empty() {
-        text += &format!("note: {} not shown here; `rerail check` lists them all\n", hidden.join(" and "));
-    }
-    text
+/// As `brief`, with no word of the warnings.
+pub fn first_errors(built: &Built, tree: &Path) -> String {
+    let errors: Vec<_> = entries(built).filter(|entry| entry.is_error()).collect();
+    let shown = varied(errors.iter().copied(), MOST_ERRORS);
+    let text: String = shown.iter().map(|entry| entry.render(tree, false)).collect();
+    text + &note_of_hidden(errors.len() - shown.len(), 0)
+}
+
+fn note_of_hidden(errors: usize, warnings: usize) -> String {
+    let hidden = match (errors, warnings) {
+        (0, 0) => return String::new(),
+        (_, 0) => counted(errors, "error"),
+        (0, _) => counted(warnings, "warning"),
+        _ => format!("{} and {}", counted(errors, "error"), counted(warnings, "warning")),
+    };
+    format!("note: {hidden} not shown here; `rerail check` lists them all\n")
 }

@@ -15,7 +15,7 @@ from typing import Any
 
 # Only a failing test waits this long, in seconds.
 PATIENCE = 30
-TAB, ENTER, DOWN = "\ue004", "\ue007", "\ue015"
+BACKSPACE, TAB, ENTER, DOWN = "\ue003", "\ue004", "\ue007", "\ue015"
 FLAGS = [
     "--headless",
     "--disable-gpu",
@@ -88,8 +88,18 @@ class Browser:
     def emulate(self, command: str, **parameters: object) -> None:
         self.call("/goog/cdp/execute", {"cmd": f"Emulation.{command}", "params": parameters})
 
+    def assert_no_complaints(self) -> None:
+        """Of script errors, and whatever the Content-Security-Policy had to block."""
+        complaints = self.call("/se/log", {"type": "browser"})
+        assert not complaints, complaints
+
     def screenshot(self, path: Path) -> None:
         path.write_bytes(base64.b64decode(self.call("/screenshot")))
+
+
+def explain(browser: Browser, url: str, verdict: str) -> None:
+    browser.fill("[name=url]", url + ENTER)
+    browser.await_text("#verdict", verdict)
 
 
 @contextlib.contextmanager

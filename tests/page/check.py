@@ -12,7 +12,8 @@ import tempfile
 import time
 from pathlib import Path
 
-from browser import DOWN, ENTER, TAB, Browser, chromium, eventually, started
+from browser import DOWN, ENTER, TAB, Browser, chromium, eventually, explain, started
+from large_tree import check_large_tree
 
 EXAMPLES = Path(__file__).resolve().parents[2] / "examples"
 MARKUP = "<img/src=x/onerror=document.title='run'>"
@@ -77,11 +78,6 @@ def send_traffic(port: int, seconds: int) -> None:
     connection.close()
 
 
-def explain(browser: Browser, url: str, verdict: str) -> None:
-    browser.fill("[name=url]", url + ENTER)
-    browser.await_text("#verdict", verdict)
-
-
 def the_keyboard_alone_walks_a_trace(browser: Browser) -> None:
     browser.press("/shop/view.php?item=42" + ENTER)
     browser.await_text("#verdict", "1 redirect, then forward GET /catalogue/show?id=42")
@@ -120,8 +116,10 @@ def secrets_stay_out(browser: Browser) -> None:
     browser.click("summary")
     browser.fill("[name=headers]", "X-Card: example-card")
     explain(browser, "api.example/library/books/3", "book=3&branch=***")
-    browser.click("#files option[value$='sessions.json']")
+    browser.click("#file")
+    browser.press("sessions" + ENTER)
     browser.await_text(".line", "******")
+    assert browser.run("return document.querySelector('#edit').disabled")
     assert not any(secret in browser.texts("body")[0] for secret in ("north", "example-card"))
     browser.fill("[name=headers]", "")
     browser.click("summary")
@@ -145,17 +143,13 @@ def both_themes_are_drawn(browser: Browser, screenshots: Path | None) -> None:
     assert len(backgrounds) == 2
 
 
-def main(rerail: Path, screenshots: Path | None, folder: Path) -> None:
+def check_beside_a_proxy(rerail: Path, browser: Browser, screenshots: Path | None, folder: Path) -> None:
     (folder / "rerail.toml").write_text(CONFIG)
     (folder / "site.conf").write_text(RULES)
     (folder / "moved.csv").write_text("".join(f"/old/{row},/new/{row}\n" for row in range(1, ROWS + 1)))
     shutil.copytree(EXAMPLES / "tyk", folder / "tyk")
     serve = [str(rerail), "serve", "--config", "rerail.toml", "--admin", "127.0.0.1:0", "--workers", "2", "--no-pin"]
-    with (
-        started(serve, folder, r"admin on (\S+)\n.*listening on \S+:(\d+)\n") as (proxy, found),
-        chromium(folder) as browser,
-    ):
-        browser.emulate("setDeviceMetricsOverride", width=1280, height=900, deviceScaleFactor=1, mobile=False)
+    with started(serve, folder, r"admin on (\S+)\n.*listening on \S+:(\d+)\n") as (proxy, found):
         browser.call("/url", {"url": found[1]})
         browser.await_text("#source", "RewriteEngine On")
         the_keyboard_alone_walks_a_trace(browser)
@@ -170,14 +164,19 @@ def main(rerail: Path, screenshots: Path | None, folder: Path) -> None:
         (folder / "site.conf").write_text(f'{RULES}RewriteRule "^/markup/{MARKUP}" - [F]\n')
         proxy.send_signal(signal.SIGHUP)
         a_reload_is_explained_anew_and_markup_stays_text(browser)
-        # Script errors, and whatever the Content-Security-Policy had to block.
-        complaints = browser.call("/se/log", {"type": "browser"})
-        assert not complaints, complaints
+        browser.assert_no_complaints()
 
         explain(browser, "not a URL", "cannot be explained")
         proxy.kill()
         browser.await_text("#state", "rerail does not answer")
     print("ok   the admin page")
+
+
+def main(rerail: Path, screenshots: Path | None, folder: Path) -> None:
+    with chromium(folder) as browser:
+        browser.emulate("setDeviceMetricsOverride", width=1280, height=900, deviceScaleFactor=1, mobile=False)
+        check_large_tree(rerail, browser, screenshots, folder)
+        check_beside_a_proxy(rerail, browser, screenshots, folder)
 
 
 if __name__ == "__main__":

@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use crate::support::{Folder, Proxy};
+use crate::support::{Folder, Proxy, eventually};
 
 const ADMIN: &str = "--upstream echo --admin 127.0.0.1:0";
 
@@ -14,9 +14,24 @@ fn fetched(proxy: &Proxy, target: &str) -> Value {
 /// Everything that the page could show of the files, and of one request.
 fn all_shown(proxy: &Proxy, question: &str) -> String {
     let files = fetched(proxy, "/page/files");
-    let windows = files.as_array().unwrap().iter().map(|file| format!("/page/source?file={}", file.as_str().unwrap()));
+    let windows = files["names"].as_array().unwrap().iter().map(|file| format!("/page/source?file={}", file.as_str().unwrap()));
     let targets = windows.chain(["/rules".into(), format!("/page/explain?all=on&follow=on&{question}")]);
     targets.map(|target| fetched(proxy, &target).to_string()).collect()
+}
+
+fn post(proxy: &Proxy, content_type: &str, body: &str) -> (u16, String) {
+    let head = format!("POST /page/try HTTP/1.1\r\nHost: localhost\r\nContent-Type: {content_type}\r\n");
+    let response = proxy.admin().send(format!("{head}Content-Length: {}\r\n\r\n{body}", body.len())).read();
+    (response.status(), response.text())
+}
+
+/// Explains `url` with `text` in the place of `file`.
+fn try_edit(proxy: &Proxy, file: &str, text: &str, url: &str) -> Result<Value, String> {
+    let attempt = json!({ "question": { "url": url }, "edits": { file: text } });
+    match post(proxy, "application/json", &attempt.to_string()) {
+        (200, answer) => Ok(serde_json::from_str(&answer).unwrap()),
+        (_, message) => Err(message),
+    }
 }
 
 #[test]
@@ -72,6 +87,7 @@ fn no_tyk_secret_is_in_a_source_a_trace_or_a_forwarded_header() {
     let [keyed, signed, sessions] = [keyed, signed, sessions].map(|file| file.to_string());
     let folder = Folder::with(&[("apis/a.json", &keyed), ("apis/b.json", &signed), ("sessions.json", &sessions)]);
     let proxy = folder.serve(&format!("--rules apis --dialect tyk --sessions sessions.json {ADMIN}"));
+    assert!(try_edit(&proxy, "apis/b.json", "{}", "/").unwrap_err().contains("secrets"));
     let shown = all_shown(&proxy, "url=/a/x&headers=X-Card:hush-token");
     assert!(!shown.contains("hush"), "{shown}");
     for (name, value) in [("X-Plan", "***"), ("Authorization", "***"), ("X-Plain", "visible")] {
@@ -89,6 +105,75 @@ fn nothing_from_the_environment_is_in_a_forwarded_header() {
     let arguments = format!("serve --listen 127.0.0.1:0 --workers 1 --rules route.json --dialect ping {ADMIN}");
     let proxy = Proxy::start(folder.command("export BACKEND=hush-from-outside;", &arguments));
     assert_eq!(proxy.client().get("/").echoed().header("X-Backend"), Some("at hush-from-outside"));
+    assert!(try_edit(&proxy, "route.json", "{}", "/").unwrap_err().contains("secrets"));
     let shown = all_shown(&proxy, "url=/");
     assert!(shown.contains("at ***") && !shown.contains("hush"), "{shown}");
+}
+
+#[test]
+fn an_edit_changes_the_explanation_and_neither_the_disk_nor_what_is_served() {
+    let rules = "Redirect 301 /blog/a /b\n";
+    let folder = Folder::with(&[("www/.htaccess", "Redirect gone /x\n"), ("www/blog/.htaccess", rules)]);
+    let proxy = folder.serve(&format!("--rules www {ADMIN}"));
+    let edit = |text, url| try_edit(&proxy, "www/blog/.htaccess", text, url).unwrap();
+    let answer = edit("Redirect 302 /blog/a /c\n", "/blog/a");
+    let statuses = ["edited", "unedited"].map(|side| answer[side]["hops"][0]["outcome"]["status"].clone());
+    assert_eq!(statuses, [302, 301]);
+    assert_eq!(edit("", "/x")["edited"]["hops"][0]["outcome"]["status"], 410);
+    let broken = edit("\nRedirec /a /b\n", "/blog/a");
+    assert_eq!(json!([broken["loads"], broken["problems"][0]["line"]]), json!([false, 2]));
+    assert_eq!((proxy.client().get("/blog/a").status(), folder.read("www/blog/.htaccess")), (301, rules.into()));
+}
+
+#[test]
+fn an_edit_reaches_nothing_beyond_the_sites_own_files() {
+    let own = "DocumentRoot www\nInclude more.conf\nRewriteEngine On\n";
+    let files = [("site.conf", own), ("more.conf", "Redirect gone /x\n"), ("www/a", ""), ("private/hush.txt", "a hush\n")];
+    let folder = Folder::with(&files);
+    let arguments = "serve --listen 127.0.0.1:0 --workers 1 --rules site.conf --upstream files --admin 127.0.0.1:0";
+    let proxy = Proxy::start(folder.command("export OUTSIDE=hush;", arguments));
+    let edit = |lines: &str, url| try_edit(&proxy, "site.conf", &format!("{own}{lines}\n"), url).unwrap();
+    assert_eq!(edit("", "/x")["edited"]["hops"][0]["outcome"]["status"], 410);
+    for lines in [
+        "Include private",
+        "Include private/*",
+        "RewriteMap m txt:private/other.txt",
+        "DocumentRoot private",
+        "Alias /a private",
+        "TypesConfig private/other.txt",
+        "<IfFile private>\n</IfFile>",
+        "<Location />\nAuthUserFile private/other.txt\n</Location>",
+    ] {
+        let answer = edit(lines, "/a");
+        assert!(answer["loads"] == false && answer.to_string().contains("only the files"), "{lines}: {answer}");
+        assert!(!answer.to_string().contains("hush"), "{answer}");
+    }
+    for lines in ["Redirect /a /${OUTSIDE}", "PassEnv OUTSIDE\nHeader set A %{OUTSIDE}e", "Header set A expr=%{osenv:OUTSIDE}"] {
+        let answer = edit(lines, "/a");
+        assert!(answer["loads"] == true && !answer.to_string().contains("hush"), "{answer}");
+    }
+    let test = format!("RewriteCond {} -f\nRewriteRule ^ - [G]", folder.path("private/hush.txt").display());
+    assert_eq!(edit(&test, "/a")["edited"]["hops"][0]["outcome"]["kind"], "file");
+    assert!(try_edit(&proxy, "private/hush.txt", "", "/").unwrap_err().contains("not a loaded file"));
+}
+
+#[test]
+fn an_edit_is_bounded_and_comes_only_from_the_page() {
+    let proxy = Folder::with(&[("site.conf", "Redirect /a /b\n")]).serve(&format!("--rules site.conf {ADMIN}"));
+    assert!(try_edit(&proxy, "site.conf", &"#".repeat(300_000), "/").unwrap_err().contains("256 KiB"));
+    assert_eq!(post(&proxy, "application/json", &" ".repeat(1_100_000)).0, 413);
+    assert_eq!(post(&proxy, "text/plain", r#"{"question": {}, "edits": {}}"#).0, 415);
+    assert_eq!(post(&proxy, "application/json", "{").0, 400);
+    assert_eq!(proxy.admin().get("/page/try").status(), 405);
+}
+
+#[test]
+fn a_failed_reload_gives_its_error_until_one_succeeds() {
+    let folder = Folder::with(&[("site.conf", "Redirect /a /b\n")]);
+    let proxy = folder.serve(&format!("--rules site.conf --watch {ADMIN}"));
+    let errors = || fetched(&proxy, "/page/live")["errors"]["text"].as_str().unwrap().to_owned();
+    folder.write("site.conf", "Redirect /a /b\nRedirec /c /d\n");
+    eventually("the error is shown", || errors().contains("site.conf:2"));
+    folder.write("site.conf", "Redirect /c /d\n");
+    eventually("the error is gone", || errors().is_empty());
 }

@@ -3,7 +3,6 @@
 mod listeners;
 mod notify;
 mod supervisor;
-mod watch;
 
 use std::process::ExitCode;
 use std::sync::{Arc, RwLock};
@@ -11,9 +10,9 @@ use std::time::SystemTime;
 
 use self::listeners::Sockets;
 use self::supervisor::{LAST_WORDS, Signals, Supervisor};
-use self::watch::{Reach, Watch};
-use super::output::{brief_for_stderr, counted, print_error};
-use crate::admin::{self, Running};
+use super::output::{brief_for_stderr, counted, load_errors, print_error};
+use super::watch::{Reach, Watch};
+use crate::admin::{self, Page, Port, Running};
 use crate::config::{ServeOptions, Settings};
 use crate::observe::{LogSink, Outputs, detach_stderr, finish_stderr, log, log_text};
 use crate::proxy::{Capacity, Plan, Site, WorkerOptions, Workers};
@@ -49,6 +48,7 @@ impl Serve {
         let began = SystemTime::now();
         let built = self.options.build();
         let diagnostics = brief_for_stderr(&built, &self.options.source, |_| true);
+        let errors = load_errors(&built, &self.options.source);
         let Some((settings, plan)) = built.result else {
             print_error(&diagnostics);
             return Ok(ExitCode::FAILURE);
@@ -57,12 +57,14 @@ impl Serve {
         log_text(diagnostics);
         drop(built.reports);
         let watch = Reach::of(&settings, &plan).map(|reach| Watch::new(reach, built.files, began));
-        let running = start(&settings, plan)?;
-        Supervisor::new(self.options, settings, running, watch)?.run(signals)
+        let plan = Arc::new(plan);
+        let page = Arc::new(Page::new(Arc::clone(&plan), built.recipes, errors));
+        let running = start(&settings, plan, &page)?;
+        Supervisor::new(self.options, settings, running, page, watch)?.run(signals)
     }
 }
 
-fn start(settings: &Settings, plan: Plan) -> Result<Arc<Running>, String> {
+fn start(settings: &Settings, plan: Arc<Plan>, page: &Arc<Page>) -> Result<Arc<Running>, String> {
     let server = &settings.server;
     let cores = cores::assign(server.workers, server.cores.as_ref(), !server.no_pin)?;
     let descriptors = raise_descriptor_limit();
@@ -86,7 +88,6 @@ fn start(settings: &Settings, plan: Plan) -> Result<Arc<Running>, String> {
     let each =
         each.map(|(&core, listeners)| WorkerOptions { driver, core, listeners, capacity, outputs: outputs.clone() });
     plan.prepare();
-    let plan = Arc::new(plan);
     let workers =
         Workers::start(&plan, each.collect()).map_err(|error| format!("cannot start the workers: {error}"))?;
 
@@ -114,7 +115,8 @@ fn start(settings: &Settings, plan: Plan) -> Result<Arc<Running>, String> {
     });
     if let Some(listener) = admin {
         let address = listener.local_addr().map_err(|error| error.to_string())?;
-        admin::start(listener, server.admin_host.clone(), Arc::clone(&running)).map_err(|error| error.to_string())?;
+        let port = Port { names: server.admin_host.clone(), page: Arc::clone(page), running: Some(Arc::clone(&running)) };
+        admin::start(listener, port).map_err(|error| error.to_string())?;
         log(format_args!("admin on http://{address}"));
     }
     log(format_args!("listening on {}", urls.join(" ")));

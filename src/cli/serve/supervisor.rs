@@ -11,10 +11,10 @@ use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGUSR1};
 
 use super::describe;
 use super::notify::{State, notify};
-use super::watch::{Reach, Watch};
-use crate::admin::Running;
-use crate::cli::output::{brief_for_stderr, counted};
-use crate::config::{ServeOptions, Settings};
+use crate::admin::{Page, Running};
+use crate::cli::output::{brief_for_stderr, counted, load_errors};
+use crate::cli::watch::{Reach, Watch};
+use crate::config::{Recipe, ServeOptions, Settings};
 use crate::observe::{LogSink, log, log_text};
 use crate::proxy::Plan;
 use crate::proxy::upstream::start_health_checks;
@@ -51,6 +51,7 @@ pub struct Supervisor {
     settings: Settings,
     drain_limit: Duration,
     running: Arc<Running>,
+    page: Arc<Page>,
     watch: Option<Watch>,
     next_look: Instant,
     /// Requests can ask for reloads, so those are paced to take at most half of the time.
@@ -65,6 +66,7 @@ impl Supervisor {
         options: ServeOptions,
         settings: Settings,
         running: Arc<Running>,
+        page: Arc<Page>,
         watch: Option<Watch>,
     ) -> Result<Self, String> {
         let health_checks = start_health_checks().map_err(|error| format!("cannot start health checks: {error}"))?;
@@ -76,6 +78,7 @@ impl Supervisor {
             settings,
             drain_limit,
             running,
+            page,
             watch,
             next_look: now,
             next_wish: now,
@@ -123,6 +126,7 @@ impl Supervisor {
         let began = SystemTime::now();
         let built = self.options.rebuild();
         log_text(brief_for_stderr(&built, &self.options.source, |_| true));
+        self.page.show_errors(load_errors(&built, &self.options.source));
         let reach = match &built.result {
             Some((_, plan)) => Reach::of(&self.settings, plan),
             None => self.watch.as_ref().map(|watch| watch.reach),
@@ -134,7 +138,7 @@ impl Supervisor {
         }
         self.running.last_reload_failed.store(built.result.is_none(), Relaxed);
         match built.result {
-            Some((settings, plan)) => self.adopt(&settings, plan),
+            Some((settings, plan)) => self.adopt(&settings, plan, built.recipes),
             None => {
                 self.running.plan().wants_reload.store(false, Release);
                 self.running.failed_reloads.fetch_add(1, Relaxed);
@@ -145,7 +149,7 @@ impl Supervisor {
         notify(State::Ready);
     }
 
-    fn adopt(&mut self, settings: &Settings, mut plan: Plan) {
+    fn adopt(&mut self, settings: &Settings, mut plan: Plan, recipes: Vec<Recipe>) {
         if (&settings.listeners, settings.server.fixed_at_start())
             != (&self.settings.listeners, self.settings.server.fixed_at_start())
         {
@@ -159,6 +163,7 @@ impl Supervisor {
         let plan = Arc::new(plan);
         self.running.workers.swap(&plan);
         _ = self.health_checks.send(Arc::clone(&plan));
+        self.page.show(Arc::clone(&plan), recipes);
         let summary = describe(&plan);
         self.retired
             .push(std::mem::replace(&mut self.running.plan.write().unwrap_or_else(PoisonError::into_inner), plan));

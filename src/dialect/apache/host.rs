@@ -13,7 +13,7 @@ use super::url::{EncodedSlashes, PathRules, cleaned};
 use crate::dialect::common::glob::Glob;
 use crate::engine::index::Candidates;
 use crate::engine::outline::Mount;
-use crate::engine::{Deployment, Evaluator, Fault, Loader, Span, Tracer};
+use crate::engine::{Deployment, Evaluator, Fault, LoadOptions, Loader, Span, Tracer};
 use crate::http::url::{AbsoluteUrl, Authority, default_port};
 use crate::http::{Request, parse_digits};
 
@@ -71,6 +71,8 @@ pub struct Host {
     pub internal_redirects: u16,
     pub allows_trace: bool,
     pub deployment: Deployment,
+    /// The rules are somebody's edit in the page, which must learn nothing of the rest of the disk.
+    pub is_sealed: bool,
 }
 
 impl HostDraft {
@@ -107,7 +109,10 @@ impl HostDraft {
         let word = || only_word(directive, "VALUE");
         match name {
             "DocumentRoot" => {
-                self.set_root(&server_root.join(OsStr::from_bytes(&word()?)), Some(directive.span));
+                let root = server_root.join(OsStr::from_bytes(&word()?));
+                if loader.may_use(&root, directive.span) {
+                    self.set_root(&root, Some(directive.span));
+                }
             }
             "ServerName" => {
                 let host = String::from_utf8_lossy(&self.name.insert(server_name(&word()?)?).host).into_owned();
@@ -134,7 +139,7 @@ impl HostDraft {
         Ok(())
     }
 
-    fn merged(&self, main: &Self, deployment: Deployment) -> Host {
+    fn merged(&self, main: &Self, options: &LoadOptions) -> Host {
         let (root, root_span) = self.root.clone().or_else(|| main.root.clone()).unwrap_or((NO_ROOT.into(), None));
         let name = self.name.clone().or_else(|| main.name.clone());
         let alias = |alias: &Vec<u8>| {
@@ -160,7 +165,8 @@ impl HostDraft {
             },
             internal_redirects: self.internal_redirects.or(main.internal_redirects).unwrap_or(10),
             allows_trace: self.allows_trace.or(main.allows_trace).unwrap_or(true),
-            deployment,
+            deployment: options.deployment,
+            is_sealed: options.overlay.is_sealed(),
         }
     }
 }
@@ -189,7 +195,7 @@ pub struct Hosts {
 impl Hosts {
     pub fn new(main: &HostDraft, virtual_hosts: &[HostDraft], loader: &Loader) -> Self {
         let drafts = || std::iter::once(main).chain(virtual_hosts);
-        let all: Vec<Host> = drafts().map(|draft| draft.merged(main, loader.options.deployment)).collect();
+        let all: Vec<Host> = drafts().map(|draft| draft.merged(main, loader.options)).collect();
         let on_port = |port| -> Vec<usize> {
             drafts().enumerate().filter(|(_, draft)| draft.ports.contains(&port)).map(|(place, _)| place).collect()
         };

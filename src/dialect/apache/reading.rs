@@ -87,8 +87,9 @@ impl Reading<'_, '_> {
     }
 
     /// A path as a directive names it, from the server root.
-    pub fn path(&self, written: &[u8]) -> PathBuf {
-        self.server_root.join(OsStr::from_bytes(written))
+    pub fn path(&mut self, written: &[u8], directive: &Directive) -> Parsed<PathBuf> {
+        let path = self.server_root.join(OsStr::from_bytes(written));
+        if self.loader.may_use(&path, directive.span) { Ok(path) } else { Err(Problem::Reported) }
     }
 
     pub fn pattern(&mut self, text: &[u8], ignore_case: bool, directive: &Directive) -> Parsed<Pattern> {

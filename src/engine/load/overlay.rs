@@ -53,6 +53,10 @@ impl Overlay {
         Self::Sealed { sources, inputs: inputs.clone(), edits }
     }
 
+    pub fn is_sealed(&self) -> bool {
+        matches!(self, Self::Sealed { .. })
+    }
+
     /// The file that is read in the place of `path`, if it is another.
     pub(super) fn stand_in(&self, path: &Path) -> Option<&Path> {
         match self {

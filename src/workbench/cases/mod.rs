@@ -18,7 +18,7 @@ use self::expected::{Expected, Mismatch};
 pub use self::given::Given;
 pub use self::origin::path_below_root;
 pub use self::search::Found;
-use super::digest::brief;
+use super::digest::first_errors;
 use super::explain::{Account, Explainer, working_folder};
 use super::simulation::{Exchange, Simulator, route};
 use crate::config::{Built, SiteSource};
@@ -145,7 +145,7 @@ impl Runner<'_> {
             };
             let has_warning = built.reports.iter().any(|report| !report.diagnostics.is_empty());
             let loaded = if suite.is_strict && has_warning { None } else { built.result.as_ref() };
-            let errors = || brief(built, &working_folder(), false, |_| false);
+            let errors = || first_errors(built, &working_folder());
             let (expected, actual) = match (&suite.rejects, loaded) {
                 (None, Some((_, plan))) => {
                     run_cases(file, suite, plan, &mut results);

@@ -21,17 +21,32 @@ export function say(target, ink, text) {
 
 export const counted = (count, noun) => `${count.toLocaleString("en")} ${noun}${count === 1 ? "" : "s"}`;
 
-export function ruleLabel({ file, line, source }) {
-  const label = element("span", "rule", element("span", "place", `${file.split("/").pop()}:${line}`), source);
-  label.title = `${file}:${line}`;
+let commonFolder = "";
+
+// Names are shown without the folder that they all start with.
+export function leaveOffNames(folder) {
+  commonFolder = folder;
+}
+
+export const shortName = (file) => (file.startsWith(commonFolder) ? file.slice(commonFolder.length) : file);
+
+export const placeName = ({ file, line, is_whole_file: isWhole }) => shortName(file) + (isWhole ? "" : `:${line}`);
+
+export function ruleLabel(place) {
+  const label = element("span", "rule", element("span", "place", placeName(place)), element("span", "text", place.source));
+  label.title = place.file;
   return label;
 }
 
-export async function fetchJson(path, parameters = {}) {
-  const response = await fetch(`${path}?${new URLSearchParams(parameters)}`);
+async function jsonOf(response) {
   if (!response.ok) throw new Error((await response.text()).trim());
   return response.json();
 }
+
+export const fetchJson = (path, parameters = {}) => fetch(`${path}?${new URLSearchParams(parameters)}`).then(jsonOf);
+
+export const postJson = (path, value) =>
+  fetch(path, { method: "POST", headers: { "Content-Type": "application/json" }, body: JSON.stringify(value) }).then(jsonOf);
 
 // A long list of buttons is one stop for Tab, and is walked with the arrow keys.
 export function walkWithArrows(list) {

@@ -1,4 +1,4 @@
-// The busiest rules.
+// The busiest rules, and the causes for which requests fall back.
 
 import { counted, element, fetchJson, find, listButton, ruleLabel, walkWithArrows } from "./dom.js";
 import { reveal } from "./source.js";
@@ -15,6 +15,13 @@ function row(rule, most) {
   const button = listButton("hit", () => reveal(rule), count, share, ruleLabel(rule));
   button.dataset.rule = `${rule.site} ${rule.file}:${rule.line}`;
   return button;
+}
+
+export function showFallbacks(counts) {
+  const causes = Object.entries(counts).sort(([, one], [, other]) => other - one);
+  const rows = causes.map(([cause, count]) => element("div", "cause", element("span", "count", count.toLocaleString("en")), cause));
+  find("#fallbacks").hidden = rows.length === 0;
+  find("#fallbacks .scroll").replaceChildren(...rows);
 }
 
 export async function refreshHits() {

@@ -1,12 +1,12 @@
 // Shows an explanation, which is that of `rerail explain --json`.
 
-import { counted, element, find, listButton, ruleLabel, say, walkWithArrows } from "./dom.js";
+import { counted, element, find, listButton, placeName, ruleLabel, say, walkWithArrows } from "./dom.js";
 import { light, reveal } from "./source.js";
 
 const pane = find("#trace");
 walkWithArrows(pane);
 
-const isSamePlace = (one, other) => one?.file === other?.file && one?.line === other?.line;
+const isSamePlace = (one, other) => one?.file === other?.file && one?.line === other?.line && one?.is_whole_file === other?.is_whole_file;
 
 function inkOf(step) {
   if (step.kind === "note") return "blue";
@@ -57,6 +57,13 @@ function headline(outcome) {
   switch (outcome.kind) {
     case "forward":
       return ["good", `forward ${outcome.method} ${outcome.target}`];
+    case "fallback":
+      return ["warn", `fall back: the old server gets ${outcome.method} ${outcome.target}`];
+    case "file":
+      if (outcome.status === 200) return ["good", `send the file ${outcome.path}`];
+      return ["bad", `answer ${outcome.status} with the file ${outcome.path}`];
+    case "script":
+      return ["good", `run the script ${outcome.path}`];
     case "redirect":
       return ["warn", `redirect ${outcome.status} to ${outcome.location}`];
     case "answer":
@@ -77,33 +84,38 @@ function box(ink, title, facts) {
   return element("div", `outcome ${ink}`, element("b", "ink", title), element("dl", "", ...items));
 }
 
-function outcomeBox({ outcome, fault }) {
-  const { upstream, request_headers: edits = [], headers = [], body } = outcome;
+function outcomeBox({ outcome, fault, decided_by: decidedBy }) {
+  const { cause, upstream, fastcgi, variables = {}, request_headers: edits = [], headers = [], body } = outcome;
   return box(...headline(outcome), [
-    ["because", fault],
-    ["upstream", upstream && (upstream.urls.join(", ") || "none is set, so the client gets 502")],
+    ["because", fault ?? cause],
+    ["caused by", cause && decidedBy && placeName(decidedBy)],
+    [cause ? "old server" : "upstream", upstream && (upstream.urls.join(", ") || "none is set, so the client gets 502")],
     ["connects to", upstream?.connects_to],
+    ["FastCGI", fastcgi?.join(", ")],
+    ...Object.entries(variables).map(([name, value]) => ["variable", `${name}=${value}`]),
     ...edits.map(edit),
     ...headers.filter((line) => !line.startsWith("Location:")).map((line) => ["header", line]),
     ["body", body?.trimEnd()],
   ]);
 }
 
-function responseRows({ outcome: { response }, response_steps: steps }) {
+function responseRows({ outcome: { kind, response }, response_steps: steps }) {
   const changes = response?.headers.map(edit) ?? [];
   if (response && response.status !== response.upstream_status) changes.unshift(["status", `${response.status}`]);
   if (response?.body) changes.push(["body", response.body]);
   if (steps.length + changes.length === 0) return [];
-  const title = response ? `Response, if the upstream answers ${response.upstream_status}` : "Response rules, on this answer";
+  const origin = kind === "script" ? "script" : "upstream";
+  const title = response ? `Response, if the ${origin} answers ${response.upstream_status}` : "Response rules, on this answer";
   return [element("h4", "", title), ...stepRows(steps), ...(changes.length ? [box("blue", "response edits", changes)] : [])];
 }
 
 function hopRows(hop) {
+  const hasCause = hop.decided_by || hop.fault || hop.steps.some(({ kind }) => kind === "applied");
   return [
     element("h3", "", `${hop.method} ${hop.url}`),
     ...(hop.site ? [element("h4", "", `site ${hop.site}`)] : []),
     ...stepRows(hop.steps),
-    ...(hop.decided_by || hop.fault ? [] : [element("h4", "", "no rule applies")]),
+    ...(hasCause ? [] : [element("h4", "", "no rule applies")]),
     outcomeBox(hop),
     ...responseRows(hop),
   ];
@@ -117,20 +129,34 @@ function summary({ hops, ending }) {
   return [ink, hops.length > 1 ? `${counted(hops.length - 1, "redirect")}, then ${text}` : text];
 }
 
-export function showExplanation(explanation) {
+// What an edit has changed for this request.
+function comparisonBox(edited, unedited) {
+  const outcomes = ({ hops }) => JSON.stringify(hops.map(({ outcome }) => outcome));
+  if (outcomes(edited) === outcomes(unedited)) return box("faint", "the edit does not change this outcome", []);
+  const before = summary(unedited)[1];
+  const after = summary(edited)[1];
+  if (before === after) return box("blue", "the edit changes only details, such as a header or a variable", []);
+  return box("blue", "the edit changes this outcome", [["before", before], ["now", after]]);
+}
+
+// `unedited` is the same request's explanation without the scratch edits, if there are any.
+export function showExplanation(explanation, { unedited, mayReveal }) {
   const { hops } = explanation;
-  pane.replaceChildren(...hops.map((hop) => hopRows(hop)).flat());
+  const comparison = unedited ? [comparisonBox(explanation, unedited)] : [];
+  pane.replaceChildren(...comparison, ...hops.flatMap(hopRows));
   pane.scrollTop = 0;
   say(find("#verdict"), ...summary(explanation));
   const placed = hops.flatMap((hop) => [...hop.steps, ...hop.response_steps]).filter((step) => step.file);
   // A pattern's match alone does not make its rule apply.
   light(placed.map((step) => ({ ...step, ink: step.matched ? "blue" : inkOf(step) })));
-  const first = hops[0].decided_by ?? placed.at(-1);
-  if (first) reveal(first);
+  // Where no rule decided, the last file on the way is opened, and none of its lines is marked.
+  const lastFile = placed.length > 0 ? { ...placed.at(-1), is_whole_file: true } : undefined;
+  const place = hops[0].decided_by ?? lastFile;
+  if (place && mayReveal) reveal(place);
 }
 
-export function showProblem(message) {
+export function showNoExplanation(ink, verdict, message) {
   pane.replaceChildren(element("p", "hint", message));
-  say(find("#verdict"), "bad", "this request cannot be explained");
+  say(find("#verdict"), ink, verdict);
   light([]);
 }

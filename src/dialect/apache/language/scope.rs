@@ -6,7 +6,7 @@ use super::{FileTest, MapName, OwnTest, Var, Varies};
 use crate::dialect::apache::record::Record;
 use crate::dialect::apache::url::{below, folder_and_name};
 use crate::engine::files::Kind;
-use crate::engine::{Evaluator, Fault, Map, Origin, Scope, Template, Text, Tracer};
+use crate::engine::{Evaluator, Fault, Map, Origin, Scope, Step, Template, Text, Tracer};
 use crate::http::url::{DotRules, resolve_dots, scheme_name};
 use crate::http::{assign, push_number};
 
@@ -35,6 +35,10 @@ impl Record<'_> {
         let path = &mut self.shared.buffer;
         assign(path, input.bytes());
         if !path.starts_with(b"/") || !resolve_dots(path, DotRules::USUAL) || !may_look_at(path, input, roots) {
+            return false;
+        }
+        if self.host.is_sealed && !roots.iter().any(|root| below(path, root).is_some()) {
+            evaluator.record(|| Step::note(None, "an edit cannot test a file outside the site, so none is found"));
             return false;
         }
         let mut files = evaluator.files();

@@ -134,7 +134,7 @@ impl Parser<'_, '_, '_> {
             "ssl" => Var::of_tls(&shown(written()?).to_ascii_uppercase()),
             "note" => Var::EMPTY,
             "osenv" => {
-                let value = std::env::var_os(OsStr::from_bytes(written()?)).unwrap_or_default();
+                let value = self.reading.loader.variable(OsStr::from_bytes(written()?)).unwrap_or_default();
                 if !value.is_empty() {
                     out.push_text(value.as_bytes());
                 }

@@ -53,7 +53,7 @@ impl Module for Aliases {
         }
         let span = directive.span;
         let [path, written] = exactly(directive, "/PATH FOLDER")?;
-        let absolute = std::path::absolute(reading.path(&written)).unwrap_or_default();
+        let absolute = std::path::absolute(reading.path(&written, directive)?).unwrap_or_default();
         let target = absolute.as_os_str().as_bytes();
         let (matcher, target, root) = if name.ends_with("Match") {
             let target = with_groups(target, Group::Rule);

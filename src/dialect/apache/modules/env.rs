@@ -48,7 +48,8 @@ impl Module for Env {
         let mut words = directive.words();
         let constant =
             |name: &[u8], value: Option<&[u8]>| Assignment { name: name.to_vec(), value: value.map(Template::text) };
-        let passed = |name: &Vec<u8>| Some(constant(name, Some(std::env::var_os(OsStr::from_bytes(name))?.as_bytes())));
+        let loader = &mut *reading.loader;
+        let passed = |name: &Vec<u8>| Some(constant(name, Some(loader.variable(OsStr::from_bytes(name))?.as_bytes())));
         let assignments = match (name, &words[..]) {
             ("SetEnv", [name]) => vec![constant(name, Some(b""))],
             ("SetEnv", [name, value]) => vec![constant(name, Some(value))],

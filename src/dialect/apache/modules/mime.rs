@@ -77,7 +77,7 @@ impl Module for Mime {
             "TypesConfig" => {
                 let written = only_word(directive, "FILE")?;
                 let unreadable = |error| Problem::about(&written, &format!("cannot be read: {error}"));
-                self.types = read_types(&reading.path(&written)).map_err(unreadable)?;
+                self.types = read_types(&reading.path(&written, directive)?).map_err(unreadable)?;
             }
             "ForceType" => {
                 let word = only_word(directive, "TYPE|None")?;

@@ -156,7 +156,7 @@ impl<'c> Preprocessor<'c> {
             let name = &directive.arguments[start + 2..end];
             // With a colon it is a map's look-up.
             let is_variable = !name.is_empty() && !name.iter().any(|byte| b":=".contains(byte));
-            let from_environment = || std::env::var_os(OsStr::from_bytes(name)).map(OsStringExt::into_vec);
+            let from_environment = || loader.variable(OsStr::from_bytes(name)).map(OsStringExt::into_vec);
             let value = is_variable.then(|| self.defines.get(name).cloned().flatten().or_else(from_environment));
             from = start + 2;
             match value {
@@ -193,7 +193,10 @@ impl<'c> Preprocessor<'c> {
         let presence = match name {
             "<ifmodule" => self.modules.presence(&shown(&subject)),
             "<ifdefine" => certain(self.defines.contains_key(&subject)),
-            "<iffile" => certain(self.path(&subject).exists()),
+            "<iffile" => {
+                let path = self.path(&subject);
+                certain(loader.may_use(&path, section.span) && path.exists())
+            }
             "<ifdirective" => certain(self.catalog.is_implemented(&shown(&subject))),
             _ => certain(self.catalog.is_implemented(&format!("<{}", shown(&subject)))),
         };
@@ -207,6 +210,9 @@ impl<'c> Preprocessor<'c> {
 
     fn include(&mut self, directive: &Directive, loader: &mut Loader) -> Parsed<Vec<Directive>> {
         let [written] = exactly(directive, "PATH")?;
+        if !loader.may_use(&self.path(&written), directive.span) {
+            return Err(Problem::Reported);
+        }
         let mut pending = matching_paths(self.path(b""), Path::new(OsStr::from_bytes(&written)));
         if pending.is_empty() && directive.is("Include") {
             let sought = self.path(&written);

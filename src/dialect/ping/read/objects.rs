@@ -180,6 +180,9 @@ impl Reader<'_, '_> {
         let folder = written.map_or(Some("routes".into()), |written| self.string(written, of.scope))?;
         let folder = self.config_folder.join(folder);
         let named_at = written.unwrap_or(of.kind).span;
+        if !self.loader.may_use(&folder, named_at) {
+            return None;
+        }
         let chosen = if folder.ends_with("routes") { self.chosen_routes.take() } else { None };
         let branches = match chosen {
             Some(chosen) => self.routes(&chosen, None, of.scope),

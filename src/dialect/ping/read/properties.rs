@@ -166,8 +166,8 @@ impl Reader<'_, '_> {
                 return Err(format!("tokens nest more than {MAX_DEPTH} deep, or make over 1 MiB of text"));
             }
             let name = self.substitute(&rest[..name_length], scope, depth + 1)?;
-            let variable = || std::env::var(name.to_uppercase().replace('.', "_")).ok();
             let declared = self.property(&name, scope)?.map(|value| self.shown(value)).transpose()?;
+            let variable = || self.loader.variable(name.to_uppercase().replace('.', "_").as_ref())?.into_string().ok();
             let value = match (declared.or_else(variable), rest[name_length..inner.len()].strip_prefix('|')) {
                 (Some(value), _) => value,
                 (None, Some(default)) => self.substitute(default, scope, depth + 1)?,
@@ -259,7 +259,7 @@ impl Reader<'_, '_> {
         }
         let mut names = Vec::new();
         let mut values = Vec::new();
-        for (name, value) in std::env::vars_os() {
+        for (name, value) in self.loader.whole_environment() {
             names.push(self.constants.add_text(name.as_encoded_bytes())?);
             values.push(self.constants.add_text(value.as_encoded_bytes())?);
         }

@@ -15,7 +15,7 @@ pub fn variable(name: &str, loader: &mut Loader) -> Option<String> {
     if name.is_empty() || name.contains(['=', '\0']) {
         return None;
     }
-    let value = std::env::var(name).ok().filter(|value| !value.is_empty())?;
+    let value = loader.variable(name.as_ref())?.into_string().ok().filter(|value| !value.is_empty())?;
     let sources = &mut loader.report.sources;
     if !sources.masked().any(|known| known == value) {
         let text = format!("{name}={value}");

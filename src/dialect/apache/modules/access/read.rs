@@ -245,7 +245,7 @@ fn read_login(name: &str, directive: &Directive, login: &mut Login, reading: &mu
 /// A password or group file. It is read when a request needs it, but one that is missing now is an error.
 fn list_of_users(name: &str, directive: &Directive, reading: &mut Reading) -> Parsed<(PathBuf, Gap)> {
     let words = directive.words();
-    let path = reading.path(words.first().ok_or_else(|| Problem::usage(directive, "FILE"))?);
+    let path = reading.path(words.first().ok_or_else(|| Problem::usage(directive, "FILE"))?, directive)?;
     reading.loader.report.files.push(path.clone());
     let Err(cause) = File::open(&path) else { return Ok((path, Gap::None)) };
     let ((), gap) = reading.loader.confine("login", |loader| {

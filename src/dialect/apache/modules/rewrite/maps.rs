@@ -43,7 +43,8 @@ fn map(source: &[u8], directive: &Directive, reading: &mut Reading) -> Parsed<Ma
 }
 
 fn table(file: &[u8], directive: &Directive, reading: &mut Reading) -> Parsed<Table> {
-    let source = reading.loader.read(&reading.path(file), directive.span).ok_or(Problem::Reported)?;
+    let path = reading.path(file, directive)?;
+    let source = reading.loader.read(&path, directive.span).ok_or(Problem::Reported)?;
     let mut table = Table::default();
     for line in source.text().lines().filter(|line| !line.starts_with(['#', ' ', '\t'])) {
         let mut words = line.split_ascii_whitespace().map(|word| source.original_bytes(word));
