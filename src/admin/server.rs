@@ -25,9 +25,7 @@ pub fn start(listener: TcpListener, port: Port) -> io::Result<()> {
             let shared = Arc::clone(&shared);
             match connection {
                 Ok(connection) if Arc::strong_count(&shared) <= MAX_CONNECTIONS + 1 => {
-                    _ = std::thread::Builder::new()
-                        .stack_size(8 << 20)
-                        .spawn(move || serve(connection, &shared));
+                    _ = std::thread::Builder::new().stack_size(8 << 20).spawn(move || serve(connection, &shared));
                 }
                 Ok(_) => {}
                 Err(_) => std::thread::sleep(Duration::from_millis(100)),

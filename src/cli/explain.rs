@@ -28,7 +28,18 @@ The exit status is 1 if the rules do not load, or if --follow finds a loop.";
 
 /// The page has its own form for the request.
 const NOT_FOR_THE_PAGE: [&str; 12] = [
-    "method", "header", "data", "client", "reply_status", "reply_header", "reply_body", "all", "follow", "follow_host", "show_secrets", "json",
+    "method",
+    "header",
+    "data",
+    "client",
+    "reply_status",
+    "reply_header",
+    "reply_body",
+    "all",
+    "follow",
+    "follow_host",
+    "show_secrets",
+    "json",
 ];
 
 #[derive(clap::Args)]

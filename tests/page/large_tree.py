@@ -80,7 +80,7 @@ def a_failed_reload_shows_its_error(browser: Browser, folder: Path, screenshots:
     working = config.read_text()
     config.write_text(working + "upstrem = 1\n")
     browser.await_text("#load-errors", "The last reload failed")
-    browser.await_text("#load-errors", "unknown field `upstrem`")
+    browser.await_text("#load-errors", "unknown key `upstrem`")
     if screenshots:
         browser.screenshot(screenshots / "error.png")
     (folder / "www" / LAST / ".htaccess").write_text("Require all denied\n")

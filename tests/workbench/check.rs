@@ -87,6 +87,64 @@ fn a_rule_is_shadowed_only_if_an_earlier_one_takes_all_its_requests() {
 }
 
 #[test]
+fn a_live_rule_is_not_called_shadowed_on_a_freak_sample_or_behind_a_variable() {
+    let rules = r"RewriteEngine On
+RewriteRule ^ - [E=seen]
+RewriteRule (^|/)\. - [F]
+RewriteRule ^[^.]+$ - [F]
+RewriteRule ^(logs|tmp) - [G]
+RewriteRule \.svg\.br$ - [T=image/svg+xml]
+RewriteCond %{REQUEST_FILENAME}.br -f
+RewriteRule ^(.+)\.svg$ $1.svg.br
+";
+    let folder = Folder::with(&[("www/.htaccess", rules)]);
+    for deployment in ["", "--upstream files", "--fallback http://old.example"] {
+        assert_eq!(check(&folder, &format!("--rules www {deployment}")), (0, vec![]), "{deployment}");
+    }
+    apache("site.conf", "RewriteRule ^/a - [F]\nRewriteRule ^/a/.+$ /b", &["shadowed-rule 3"]);
+    finds(&[("rewrite.config", "RewriteRule ^/a.* - [F]\nRewriteRule ^/a/.+$ /b")], &["shadowed-rule 2"]);
+}
+
+#[test]
+fn taking_the_slash_off_a_real_folder_is_a_loop() {
+    let with_folder = |rules: &str, expected: &[&str]| {
+        finds(&[("www/.htaccess", &format!("RewriteEngine On\n{rules}\n")), ("www/assets/a.css", "")], expected)
+    };
+    let examples = with_folder("RewriteRule ^(.*)/$ /$1 [R=301,L]", &["slash-loop 2"]);
+    assert_eq!(examples, ["https://www.example.com/assets/"]);
+    with_folder("RewriteCond %{REQUEST_URI} ^(.+)/$\nRewriteRule ^ %1 [R=301,L]", &["slash-loop 3"]);
+    with_folder("RewriteCond %{REQUEST_FILENAME} !-d\nRewriteRule ^(.*)/$ /$1 [R=301,L]", &[]);
+    with_folder("RewriteRule ^(.*)/$ /$1 [R=301,L]\nDirectorySlash Off", &[]);
+    let server = "DocumentRoot www\nRewriteEngine On\nRewriteRule ^/(.+)/$ /$1 [R]\n";
+    finds(&[("site.conf", server), ("www/assets/a.css", "")], &["slash-loop 3"]);
+}
+
+#[test]
+fn a_query_that_comes_twice_and_a_variable_without_its_percent_are_found() {
+    apache("site.conf", "RewriteRule ^/a$ /b?x=1&%{QUERY_STRING} [QSA,R]", &["query-doubled 2"]);
+    apache("site.conf", "RewriteRule ^/a$ /b?x=1&%{QUERY_STRING} [R]", &[]);
+    finds(&[("web.config", &web_config(&[("^a$", "/b?{QUERY_STRING}")]))], &["query-doubled 2"]);
+    finds(&[("rewrite.config", "RewriteRule ^/a$ /b?%{QUERY_STRING} [QSA,R]")], &["query-doubled 1"]);
+    apache("site.conf", "RewriteRule ^/a$ https://b.example{REQUEST_URI} [R]", &["variable-lacks-percent 2"]);
+    apache("site.conf", "RewriteCond {HTTP_HOST} ^b\nRewriteRule ^/a$ - [F]", &["variable-lacks-percent 2"]);
+}
+
+#[test]
+fn the_scheme_is_a_trap_only_where_it_decides_something() {
+    let found = |rules: &str| {
+        let folder =
+            Folder::with(&[("site.conf", &format!("RewriteEngine On\nRewriteCond %{{HTTPS}} off\n{rules}\n"))]);
+        names_and_lines(&check(&folder, "--rules site.conf --fallback http://old.example").1)
+    };
+    assert_eq!(found("RewriteRule ^ https://a.example/ [R]"), ["fallback-scheme 2"]);
+    assert_eq!(found("RewriteRule ^ - [E=plain:1]"), [""; 0]);
+    assert_eq!(
+        found("RewriteRule ^ - [E=plain:1]\nRewriteCond %{ENV:plain} 1\nRewriteRule ^ - [F]"),
+        ["fallback-scheme 2"]
+    );
+}
+
+#[test]
 fn loops_and_chains_are_followed() {
     apache("site.conf", "Redirect /a /b\nRedirect /b /a", &["redirect-loop 2"]);
     apache("site.conf", "Redirect /docs /docs/v2", &["redirect-loop 2"]);

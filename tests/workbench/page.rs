@@ -14,7 +14,8 @@ fn fetched(proxy: &Proxy, target: &str) -> Value {
 /// Everything that the page could show of the files, and of one request.
 fn all_shown(proxy: &Proxy, question: &str) -> String {
     let files = fetched(proxy, "/page/files");
-    let windows = files["names"].as_array().unwrap().iter().map(|file| format!("/page/source?file={}", file.as_str().unwrap()));
+    let windows =
+        files["names"].as_array().unwrap().iter().map(|file| format!("/page/source?file={}", file.as_str().unwrap()));
     let targets = windows.chain(["/rules".into(), format!("/page/explain?all=on&follow=on&{question}")]);
     targets.map(|target| fetched(proxy, &target).to_string()).collect()
 }
@@ -128,7 +129,8 @@ fn an_edit_changes_the_explanation_and_neither_the_disk_nor_what_is_served() {
 #[test]
 fn an_edit_reaches_nothing_beyond_the_sites_own_files() {
     let own = "DocumentRoot www\nInclude more.conf\nRewriteEngine On\n";
-    let files = [("site.conf", own), ("more.conf", "Redirect gone /x\n"), ("www/a", ""), ("private/hush.txt", "a hush\n")];
+    let files =
+        [("site.conf", own), ("more.conf", "Redirect gone /x\n"), ("www/a", ""), ("private/hush.txt", "a hush\n")];
     let folder = Folder::with(&files);
     let arguments = "serve --listen 127.0.0.1:0 --workers 1 --rules site.conf --upstream files --admin 127.0.0.1:0";
     let proxy = Proxy::start(folder.command("export OUTSIDE=hush;", arguments));
@@ -148,7 +150,9 @@ fn an_edit_reaches_nothing_beyond_the_sites_own_files() {
         assert!(answer["loads"] == false && answer.to_string().contains("only the files"), "{lines}: {answer}");
         assert!(!answer.to_string().contains("hush"), "{answer}");
     }
-    for lines in ["Redirect /a /${OUTSIDE}", "PassEnv OUTSIDE\nHeader set A %{OUTSIDE}e", "Header set A expr=%{osenv:OUTSIDE}"] {
+    for lines in
+        ["Redirect /a /${OUTSIDE}", "PassEnv OUTSIDE\nHeader set A %{OUTSIDE}e", "Header set A expr=%{osenv:OUTSIDE}"]
+    {
         let answer = edit(lines, "/a");
         assert!(answer["loads"] == true && !answer.to_string().contains("hush"), "{answer}");
     }
@@ -159,7 +163,8 @@ fn an_edit_reaches_nothing_beyond_the_sites_own_files() {
 
 #[test]
 fn an_edit_is_bounded_and_comes_only_from_the_page() {
-    let proxy = Folder::with(&[("site.conf", "Redirect /a /b\n")]).serve(&format!("--rules site.conf {ADMIN}"));
+    let folder = Folder::with(&[("site.conf", "Redirect /a /b\n")]);
+    let proxy = folder.serve(&format!("--rules site.conf {ADMIN}"));
     assert!(try_edit(&proxy, "site.conf", &"#".repeat(300_000), "/").unwrap_err().contains("256 KiB"));
     assert_eq!(post(&proxy, "application/json", &" ".repeat(1_100_000)).0, 413);
     assert_eq!(post(&proxy, "text/plain", r#"{"question": {}, "edits": {}}"#).0, 415);

@@ -8,7 +8,11 @@ use crate::workbench::explain::{Explainer, Explanation, LOOPBACK, Question, USUA
 const MOST_STEPS: usize = 2000;
 
 /// `get` gives the form's fields that are filled in. `edited` takes the place of some sites' rules.
-pub fn answer(get: impl Fn(&str) -> Option<String>, plan: &Plan, edited: &[(usize, Rules)]) -> Result<Explanation, String> {
+pub fn answer(
+    get: impl Fn(&str) -> Option<String>,
+    plan: &Plan,
+    edited: &[(usize, Rules)],
+) -> Result<Explanation, String> {
     let address = get("url").unwrap_or_default().parse().map_err(|cause| format!("URL: {cause}"))?;
     let lines = get("headers").unwrap_or_default();
     let lines = lines.lines().map(str::trim).filter(|line| !line.is_empty());

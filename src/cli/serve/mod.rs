@@ -115,7 +115,8 @@ fn start(settings: &Settings, plan: Arc<Plan>, page: &Arc<Page>) -> Result<Arc<R
     });
     if let Some(listener) = admin {
         let address = listener.local_addr().map_err(|error| error.to_string())?;
-        let port = Port { names: server.admin_host.clone(), page: Arc::clone(page), running: Some(Arc::clone(&running)) };
+        let port =
+            Port { names: server.admin_host.clone(), page: Arc::clone(page), running: Some(Arc::clone(&running)) };
         admin::start(listener, port).map_err(|error| error.to_string())?;
         log(format_args!("admin on http://{address}"));
     }

@@ -69,6 +69,8 @@ pub struct Uses {
     pub client_address: bool,
     /// Something could read `SCRIPT_URL` or `SCRIPT_URI`.
     pub script_url: bool,
+    /// A condition on the scheme whose rule only keeps the answer in a variable.
+    pub scheme_in_variable: Option<Span>,
 }
 
 pub struct Reading<'a, 'o> {

@@ -40,6 +40,10 @@ impl<'a> Findings<'a> {
         Self { report, list, notes: report.notes.clone(), tree: tree.into(), made: HashSet::default(), warned }
     }
 
+    pub fn has(&self, name: &'static str, span: Span) -> bool {
+        self.made.contains(&(name, span))
+    }
+
     pub fn dialect_warned_at(&self, span: Span) -> bool {
         self.warned.contains(&span)
     }

@@ -8,6 +8,7 @@ mod names;
 mod outcomes;
 mod probe;
 mod shadows;
+mod slashes;
 mod unmatchable;
 
 use std::path::PathBuf;
@@ -76,7 +77,7 @@ pub fn lint<'a>(built: &'a Built, options: &LintOptions) -> Vec<Linted<'a>> {
         // The first report is that of the settings.
         if let Some(((settings, plan), site)) = built.result.as_ref().zip(number.checked_sub(1)) {
             let mut prober = Prober::new(plan, site, settings.entrance(site), report, &options.hosts, deadline);
-            lint_site(report, options, &mut prober, &mut findings);
+            lint_site(report, &built.recipes[site].folders(), options, &mut prober, &mut findings);
         }
         findings.finish()
     });
@@ -103,7 +104,7 @@ pub fn made_up_requests(built: &Built, hosts: &[String]) -> Vec<Question> {
     questions
 }
 
-fn lint_site(report: &Report, options: &LintOptions, prober: &mut Prober, findings: &mut Findings) {
+fn lint_site(report: &Report, roots: &[PathBuf], options: &LintOptions, prober: &mut Prober, findings: &mut Findings) {
     let lists = &report.outlines.lists;
     let mut untried = 0;
     for placed in placed_rules(report) {
@@ -111,11 +112,16 @@ fn lint_site(report: &Report, options: &LintOptions, prober: &mut Prober, findin
             untried += 1;
         } else {
             outcomes::check(placed, prober, findings);
+            slashes::check(placed, roots, prober, findings);
         }
     }
     // By now it is known which rules some request reaches, if only by way of another rule.
-    lists.iter().for_each(|list| unmatchable::check(list, prober, findings));
-    lists.iter().for_each(|list| shadows::check(list, prober, findings));
+    for list in lists {
+        unmatchable::check(list, prober, findings);
+    }
+    for list in lists {
+        shadows::check(list, prober, findings);
+    }
     cost::check(lists, options.pedantic, prober, findings);
     cost::check_runs(&report.outlines.linear_runs, findings);
     if prober.is_out_of_time() {

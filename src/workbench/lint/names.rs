@@ -12,7 +12,7 @@ const NAMES: &str = "\
     override-ignored padded-map-value passthrough-without-cors php-setting-ignored query-doubled query-in-pattern \
     query-not-discarded quotes-are-literal redirect-chain redirect-loop redirect-never-matches redirect-shows-folder \
     redirect-without-path refused-by-iis rewrite-loop rule-fails rules-not-loaded runaway-backtracking \
-    section-never-applies setting-ignored shadowed-rule star-inside-source status-misread stricter-than-apache \
+    section-never-applies setting-ignored shadowed-rule slash-loop status-misread stricter-than-apache \
     transform-not-read unclosed-section undeclared-map undefined-variable unindexed-rule unindexed-run \
     unknown-loop-target unknown-mappings unknown-operation unknown-setting unknown-variable unreadable-expiry \
     unsupported-allowed url-as-path url-in-pattern variable-lacks-percent virtual-host-unused";

@@ -6,6 +6,7 @@ use super::{Placed, STYLES};
 use crate::engine::outline::Outline;
 use crate::engine::pattern::Style;
 use crate::engine::{Outcome, Span};
+use crate::http::url::split_query;
 use crate::workbench::explain::{Address, Question};
 
 /// Browsers give up here.
@@ -26,9 +27,9 @@ const LURES: [&str; 8] = [
 ];
 
 /// One redirect.
-struct Hop {
-    rule: Option<Span>,
-    from: Address,
+pub struct Hop {
+    pub rule: Option<Span>,
+    pub from: Address,
     to: Address,
 }
 
@@ -41,7 +42,10 @@ impl Hop {
 
 pub fn check(placed: Placed, prober: &mut Prober, findings: &mut Findings) {
     let span = placed.rule.span;
-    let (mut tried, mut failures, mut chains, mut leaves_site) = (Vec::new(), Vec::new(), Vec::new(), false);
+    let mut tried = Vec::new();
+    let mut failures = Vec::new();
+    let mut chains = Vec::new();
+    let mut leaves_site = false;
     for style in STYLES {
         let Some(question) = prober.reach(placed, style).filter(|question| !tried.contains(question)) else { continue };
         let decision = prober.decision();
@@ -61,14 +65,21 @@ pub fn check(placed: Placed, prober: &mut Prober, findings: &mut Findings) {
     }
     // What holds for only some of a rule's requests may well be meant.
     let example = || tried.first().cloned();
-    if let Some(cause) = failures.first().filter(|_| failures.len() == tried.len()) {
+    if failures.len() == tried.len()
+        && let Some(cause) = failures.first()
+    {
         let help = "the requests that it takes get 500; `rerail explain` shows the step that fails";
         findings.add("rule-fails", span, format!("this rule fails: {cause}"), help, example);
     }
-    if let Some((rule, end)) = chains.first().filter(|_| chains.len() == tried.len()) {
+    if chains.len() == tried.len()
+        && let Some((rule, end)) = chains.first()
+    {
         let message = format!("this leads to {}, which redirects again", findings.place(*rule));
         let help = format!("point it at the final target, to save a round trip; the example ends at {end}");
         findings.add("redirect-chain", span, message, &help, example);
+    }
+    if let Some(question) = tried.first() {
+        check_query(span, question, prober, findings);
     }
     if leaves_site && takes_free_text(placed.rule) {
         lure(placed, prober, findings);
@@ -77,15 +88,41 @@ pub fn check(placed: Placed, prober: &mut Prober, findings: &mut Findings) {
 
 fn location(prober: &Prober) -> Option<String> {
     let decision = prober.decision();
-    let location = decision.response.location().filter(|_| decision.outcome == Outcome::Answer)?;
-    Some(String::from_utf8_lossy(location).into())
+    if decision.outcome != Outcome::Answer {
+        return None;
+    }
+    decision.response.location().map(|location| String::from_utf8_lossy(location).into())
+}
+
+/// Adds a parameter to a request that the rule takes, and counts it in the result.
+fn check_query(span: Span, question: &Question, prober: &mut Prober, findings: &mut Findings) {
+    const PARAMETER: &str = "example=1";
+    let mut question = question.clone();
+    let target = &mut question.address.target;
+    *target += if target.contains('?') { "&" } else { "?" };
+    *target += PARAMETER;
+    let count_in = |url: &[u8]| {
+        let query = split_query(url).1.unwrap_or_default();
+        query.split(|byte| b"&?".contains(byte)).filter(|parameter| *parameter == PARAMETER.as_bytes()).count()
+    };
+    if prober.ask(&question, None) != Some(true) || prober.decision().applied != [span] {
+        return;
+    }
+    let result = location(prober).map(Vec::from).or_else(|| prober.decision().changed_target().map(Vec::from));
+    if result.is_some_and(|url| count_in(&url) > 1) && !findings.dialect_gave("query-doubled") {
+        let message = "the target holds the query, which is then appended too, so each parameter comes twice";
+        let help = "take the query out of the target, or switch off its appending (QSA, appendQueryString)";
+        findings.add("query-doubled", span, message, help, || Some(question));
+    }
 }
 
 /// Follows redirects from the request just decided. Returns them, and where they begin to repeat if they never end.
-fn follow(first: &Question, prober: &mut Prober) -> (Vec<Hop>, Option<usize>) {
-    let (mut hops, mut question, mut is_here) = (Vec::<Hop>::new(), first.clone(), true);
+pub fn follow(first: &Question, prober: &mut Prober) -> (Vec<Hop>, Option<usize>) {
+    let mut hops = Vec::<Hop>::new();
+    let mut question = first.clone();
+    let mut is_here = true;
     while let Some(to) = location(prober).and_then(|location| question.address.join(&location)) {
-        let rule = prober.deciding_rule().filter(|_| is_here);
+        let rule = if is_here { prober.deciding_rule() } else { None };
         hops.push(Hop { rule, from: question.address.clone(), to: to.clone() });
         // With a cookie, the next request may well fare otherwise.
         let sets_cookie = prober.decision().response.headers.first(b"Set-Cookie").is_some();
@@ -130,7 +167,10 @@ fn report_loop(question: &Question, hops: &[Hop], start: usize, prober: &Prober,
     rules.dedup();
     // Such a rule waits for a header from a balancer that has ended TLS.
     let awaits_header = hops.iter().all(Hop::keeps_target) && rules.iter().any(|&rule| prober.looks_beyond_url(rule));
-    if let Some(&first) = rules.first().filter(|_| !awaits_header && !misses_files(&rules, prober, findings)) {
+    if let Some(&first) = rules.first()
+        && !awaits_header
+        && !misses_files(&rules, prober, findings)
+    {
         let message = format!("this redirects in a loop{}", accomplices(&rules, findings));
         let help = "narrow the pattern, or add a condition, so that the target is not redirected again";
         findings.add("redirect-loop", first, message, help, || Some(question.clone()));
@@ -147,14 +187,18 @@ fn report_internal_loop(question: &Question, prober: &Prober, findings: &mut Fin
     if let Some(place) = rules.iter().position(|&rule| Some(rule) == prober.deciding_rule()) {
         rules[..=place].rotate_right(1);
     }
-    if let Some(&first) = rules.first().filter(|_| !misses_files(&rules, prober, findings)) {
+    if let Some(&first) = rules.first()
+        && !misses_files(&rules, prober, findings)
+    {
         let message = format!("this rewrites in a loop{}, which ends in 500", accomplices(&rules, findings));
         let help = match prober.looks_beyond_url(first) {
             true => "see that the result is not rewritten again; if a file test should stop it, rerail lacks that file",
             false => "narrow the pattern, or add a condition, so that the result is not rewritten again",
         };
         findings.add("rewrite-loop", first, message, help, || Some(question.clone()));
-        rules.iter().for_each(|&rule| findings.dismiss("rewrite-loop", rule));
+        for &rule in &rules {
+            findings.dismiss("rewrite-loop", rule);
+        }
     }
     !rules.is_empty()
 }

@@ -1,4 +1,7 @@
 //! Making up requests for a rule, and putting them to the engine.
+//!
+//! A rule's outline gives a sample for each part of the request that it tests, but not the URL of its folder, its host
+//! or its scheme. Those are guessed, the likeliest first, and the engine says which guess reaches the rule.
 
 use std::ffi::OsStr;
 use std::time::Instant;
@@ -18,7 +21,7 @@ use crate::workbench::simulation::Simulator;
 
 /// How many segments of a folder's name may be part of a URL.
 const MAX_FOLDER_DEPTH: usize = 8;
-/// Up to this many rules, it is quick to try them all with a trace.
+/// Up to this many rules in a list, it is quick to try them all with a trace.
 const MAX_TRACED_RULES: usize = 2_000;
 const FORWARDED_PROTO: &str = "X-Forwarded-Proto";
 
@@ -57,7 +60,8 @@ fn on_the_wire(sample: &[u8]) -> String {
 fn sample_of(criterion: &Criterion, style: Style) -> Option<Vec<u8>> {
     // A client can be lured to any URL, but its other headers are its own.
     let is_in_url = !matches!(criterion.facet, Facet::Host | Facet::Method | Facet::Header(_));
-    criterion.pattern.as_ref()?.sample(Style { filling: style.filling.filter(|_| is_in_url), ..style })
+    let filling = if is_in_url { style.filling } else { None };
+    criterion.pattern.as_ref()?.sample(Style { filling, ..style })
 }
 
 fn without_repeats(mut list: Vec<String>) -> Vec<String> {
@@ -78,8 +82,8 @@ impl<'a> Prober<'a> {
         let mut mounts = Vec::from_iter(&report.outlines.mounts);
         mounts.sort_by_key(|mount| mount.span);
         let rules = report.outlines.lists.iter().flat_map(|list| &list.rules);
-        let needs = rules.clone().flat_map(|rule| rule.criteria());
-        let tested = needs.clone().filter(|it| it.facet == Facet::Host).filter_map(|it| sample_of(it, Style::PLAIN));
+        let criteria = rules.clone().flat_map(|rule| rule.criteria());
+        let tested = criteria.clone().filter(|it| it.facet == Facet::Host).filter_map(|it| sample_of(it, Style::PLAIN));
         let declared = mounts.iter().map(|mount| mount.host.clone()).chain(given_hosts.iter().cloned());
         let named_hosts = tested.map(|host| on_the_wire(&host)).chain(declared).map(|host| bare_host(&host)).collect();
         let request_rules = rules
@@ -98,7 +102,7 @@ impl<'a> Prober<'a> {
             mounts,
             named_hosts,
             request_rules: request_rules.collect(),
-            reads_forwarded_proto: needs.clone().any(is_proto),
+            reads_forwarded_proto: criteria.clone().any(is_proto),
             deadline,
             simulator: Simulator::new(plan),
             reached: HashSet::default(),
@@ -154,7 +158,10 @@ impl<'a> Prober<'a> {
 
     /// Decides a request. Returns whether the site that took it, if any did, is the one being linted.
     pub fn ask(&mut self, question: &Question, trace: Option<&mut Trace>) -> Option<bool> {
-        let mut request = question.request(&self.plan.trusted).ok().filter(|_| !self.is_out_of_time())?;
+        if self.is_out_of_time() {
+            return None;
+        }
+        let mut request = question.request(&self.plan.trusted).ok()?;
         let site = self.plan.routes.choose(&request, &mut Vec::new()).ok()?;
         self.simulator.decide(&self.plan.sites[site].rules, &mut request, b"", trace);
         if site == self.site {
@@ -176,18 +183,33 @@ impl<'a> Prober<'a> {
         self.find(placed, style, |prober| prober.decision().applied.contains(&placed.rule.span))
     }
 
-    /// A request that looks right for the rule, and on which the pattern or condition at `need` is tried in vain.
+    /// The steps of a request with every rule tried in order, unless the rule's list is too long for that.
+    fn steps(&mut self, placed: Placed, question: &Question) -> Option<Vec<Step>> {
+        if placed.list.rules.len() > MAX_TRACED_RULES {
+            return None;
+        }
+        let mut trace = Trace { every_rule: true, ..Trace::default() };
+        self.ask(question, Some(&mut trace))?.then_some(trace.steps)
+    }
+
+    /// Whether it is certain that a request does not get as far as the rule's pattern.
+    pub fn is_never_tried(&mut self, placed: Placed, question: &Question) -> bool {
+        let is_try = |step: &Step| matches!(*step, Step::Pattern { span, .. } if span == placed.rule.span);
+        self.steps(placed, question).is_some_and(|steps| !steps.iter().any(is_try))
+    }
+
+    /// A request that looks right for the rule, and on which the pattern or condition at `criterion` is tried in vain.
     pub fn near_miss(&mut self, placed: Placed, criterion: Span) -> Option<Question> {
-        let is_miss = |step: &Step| matches!(*step, Step::Pattern { span, matched: false, .. } | Step::Condition { span, held: false, .. } if span == criterion);
-        let is_quick = self.request_rules.len() <= MAX_TRACED_RULES;
-        self.questions(placed, Style::PLAIN).take_while(|_| is_quick).find(|question| {
-            let mut trace = Trace { every_rule: true, ..Trace::default() };
-            self.ask(question, Some(&mut trace)) == Some(true) && trace.steps.iter().any(is_miss)
-        })
+        let is_miss = |step: &Step| match *step {
+            Step::Pattern { span, matched: false, .. } | Step::Condition { span, held: false, .. } => span == criterion,
+            _ => false,
+        };
+        let mut questions = self.questions(placed, Style::PLAIN);
+        questions.find(|question| self.steps(placed, question).is_some_and(|steps| steps.iter().any(is_miss)))
     }
 
     /// Those on either side of a rule in its file, or else the first of all.
-    fn landmarks_near(&self, span: Span) -> Vec<&'a Mount> {
+    fn mounts_near(&self, span: Span) -> Vec<&'a Mount> {
         let after = self.mounts.partition_point(|mount| mount.span <= span);
         let around = self.mounts.iter().skip(after.saturating_sub(1)).take(2).copied();
         let near = Vec::from_iter(around.filter(|it| std::ptr::eq(self.sources.of(it.span), self.sources.of(span))));
@@ -196,11 +218,16 @@ impl<'a> Prober<'a> {
 
     /// Guesses at a request for the rule, the likeliest first.
     fn questions(&self, Placed { list, rule }: Placed, style: Style) -> impl Iterator<Item = Question> + use<> {
-        let (mut below_folder, mut targets, mut hosts, mut query) = (None, vec![], vec![], vec![]);
-        let (mut method, mut headers) = (None, vec![]);
+        let mut below_folder = None;
+        let mut targets = Vec::new();
+        let mut hosts = Vec::new();
+        let mut query = Vec::new();
+        let mut method = None;
+        let mut headers = Vec::new();
         for criterion in rule.criteria().filter(|criterion| !criterion.negated && !criterion.is_alternative) {
             let Some(sample) = sample_of(criterion, style) else { continue };
-            let (text, wire) = (String::from_utf8_lossy(&sample), on_the_wire(&sample));
+            let text = String::from_utf8_lossy(&sample);
+            let wire = on_the_wire(&sample);
             match &criterion.facet {
                 Facet::PathInFolder if style.filling.is_some() => below_folder = Some(format!("/{wire}")),
                 Facet::Path | Facet::PathInFolder | Facet::PathTail | Facet::Target => {
@@ -223,7 +250,7 @@ impl<'a> Prober<'a> {
                 _ => {}
             }
         }
-        let mounts = self.landmarks_near(rule.span);
+        let mounts = self.mounts_near(rule.span);
         let folder = list.folder.trim_end_matches('/');
         let tails = folder.rmatch_indices('/').take(MAX_FOLDER_DEPTH).map(|(at, _)| &folder[at..]);
         let bases = mounts.iter().map(|it| it.path.as_str()).chain(["", self.prefix]).chain(tails);
@@ -234,9 +261,11 @@ impl<'a> Prober<'a> {
         }
         hosts.extend(self.hosts.iter().chain(mounts.iter().map(|it| &it.host)).filter(|it| !it.is_empty()).cloned());
         hosts.extend([USUAL_HOST.into(), bare_host(USUAL_HOST)]);
-        let (targets, hosts) = (without_repeats(targets), without_repeats(hosts));
+        let targets = without_repeats(targets);
+        let hosts = without_repeats(hosts);
         (0..2 * hosts.len() * targets.len()).map(move |turn| {
-            let (target, rest) = (targets[turn % targets.len()].clone(), turn / targets.len());
+            let target = targets[turn % targets.len()].clone();
+            let rest = turn / targets.len();
             let address = Address { https: rest % 2 == 0, authority: hosts[rest / 2].clone(), target };
             Question::new(method.as_deref(), address, headers.clone(), None, LOOPBACK)
         })

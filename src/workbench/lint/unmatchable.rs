@@ -44,9 +44,10 @@ pub fn check(list: &ListOutline, prober: &mut Prober, findings: &mut Findings) {
 fn check_rule(placed: Placed, may_see_url: bool, prober: &mut Prober, findings: &mut Findings) {
     let rule = placed.rule;
     for (place, criterion) in rule.criteria().enumerate() {
-        let Some(pattern) = criterion.pattern.as_ref().filter(|_| !findings.dialect_warned_at(criterion.span)) else {
+        let Some(pattern) = &criterion.pattern else { continue };
+        if findings.dialect_warned_at(criterion.span) {
             continue;
-        };
+        }
         let is_matcher = place == 0 && rule.matcher.is_some();
         // An earlier rule can make any text of the path.
         let may_be_fed =
@@ -123,12 +124,18 @@ fn tested_trap(placed: Placed, place: usize, may_be_fed: bool, prober: &mut Prob
         |literal: &Literal| (0..literal.bytes.len()).any(|at| leading_escape(&literal.bytes[at..]).is_some());
     // A literal `?` or `%` can reach a pattern, but only from a client that has escaped it.
     let (trap, meant) = if requires(pattern, |literal| literal.bytes.contains(&b'?')) {
-        (QUERY, reading(source).filter(|_| !may_be_fed)?)
+        if may_be_fed {
+            return None;
+        }
+        (QUERY, reading(source)?)
     } else if let Some(at) = unescaped_query_mark(source) {
         (QUERY, reading(&[&source[..at], b"\\", &source[at..]].concat())?)
     } else if requires(pattern, has_escape) {
         let twice_escaped = source.split(|&byte| byte == b'%').collect::<Vec<_>>().join(&b"%25"[..]);
-        (ESCAPE, reading(source).filter(|_| reading(&twice_escaped).is_some_and(|rule| applies(&rule)))?)
+        if !applies(&reading(&twice_escaped)?) {
+            return None;
+        }
+        (ESCAPE, reading(source)?)
     } else {
         return None;
     };

@@ -109,6 +109,8 @@ impl Var {
             reading.tests_client_address(span);
         } else if self.facet() == Facet::Scheme {
             reading.tests_scheme(span);
+        } else if let (Self::Env(_), Some(condition)) = (self, reading.uses.scheme_in_variable) {
+            reading.tests_scheme(condition);
         }
     }
 }

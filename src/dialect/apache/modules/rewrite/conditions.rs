@@ -7,7 +7,8 @@ use super::{flags, lint};
 use crate::dialect::apache::language::{FileTest, OwnTest, Var, Varies, by_integer, parse_expression};
 use crate::dialect::apache::syntax::problem::{Parsed, one_of};
 use crate::dialect::apache::syntax::shown;
-use crate::engine::{Condition, Order, Part, Relation, Template, Test};
+use crate::engine::outline::Facet;
+use crate::engine::{Condition, Order, Part, Relation, Template, Test, Variable};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Flag {
@@ -43,7 +44,10 @@ impl RuleReader<'_, '_, '_> {
         lint::missing_percent(input, directive, self.reading);
         let input = self.template(input, varies(Varies::IfApplied))?;
         input.any(&mut |part| {
-            if let Part::Variable(variable) = part {
+            // Whether a test of the scheme matters depends on its rule, so `lint::rule` sees to that.
+            if let Part::Variable(variable) = part
+                && variable.facet() != Facet::Scheme
+            {
                 variable.note_test(span, self.reading);
             }
             false

@@ -8,11 +8,13 @@ use crate::dialect::apache::section::Kind;
 use crate::dialect::apache::syntax::problem::span_of_word;
 use crate::dialect::apache::syntax::{Directive, shown};
 use crate::dialect::common::traps::{is_front_controller, warn_of_front_controller};
-use crate::engine::{Condition, Group, Loader, Part, Rule, Template, Test};
+use crate::engine::outline::Facet;
+use crate::engine::{Condition, Flow, Group, Loader, Part, Rule, Template, Test, Variable};
 
 /// `draft` holds the rules before it.
 pub fn rule(rule: &Rule<Var, Action>, draft: &Draft, directive: &Directive, reading: &mut Reading) {
     let Some(matcher) = &rule.matcher else { return };
+    scheme_test(rule, reading);
     let kind = reading.section.kind;
     let loader = &mut *reading.loader;
     let action = &rule.action;
@@ -49,6 +51,19 @@ pub fn rule(rule: &Rule<Var, Action>, draft: &Draft, directive: &Directive, read
         loader
             .warn("escape-read-as-group", rule.span, "a `%` and a digit name a condition's group, so this is no escape")
             .help(r"write `\%20` and the like, with the flag NE in a redirect");
+    }
+}
+
+/// Stock files keep the scheme in a variable, for redirects that are commented out. That cannot make an old server loop.
+fn scheme_test(rule: &Rule<Var, Action>, reading: &mut Reading) {
+    let is_scheme = |part: &Part<Var>| matches!(part, Part::Variable(it) if it.facet() == Facet::Scheme);
+    let Some(condition) = rule.conditions.list.iter().find(|it| it.input.any(&mut |part| is_scheme(part))) else {
+        return;
+    };
+    if rule.action.substitution.is_none() && rule.action.verb == Verb::Rewrite && rule.flow == Flow::default() {
+        reading.uses.scheme_in_variable.get_or_insert(condition.span);
+    } else {
+        reading.tests_scheme(condition.span);
     }
 }
 
