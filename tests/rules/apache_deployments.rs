@@ -71,6 +71,21 @@ fn an_address_guard_is_enforced_before_anything_falls_back() {
 }
 
 #[test]
+fn a_server_that_reads_the_forwarded_address_is_not_told_to() {
+    let rules = "<Location />\nRequire ip 192.0.2.1\n</Location>\nRemoteIPHeader X-Forwarded-For\n";
+    let shown = Site::new(Dialect::Apache, "site.conf", &[("site.conf", rules)]).in_front().diagnostics();
+    assert!(!shown.contains("fallback-client-address"), "{shown}");
+}
+
+#[test]
+fn server_side_includes_are_named_at_load_and_never_sent_as_they_are() {
+    let site =
+        tree(&[("www/.htaccess", "Options +Includes\nAddOutputFilter INCLUDES .html"), ("www/a.html", "")]).whole();
+    assert!(site.diagnostics().contains("foreign-handler"), "{}", site.diagnostics());
+    site.assert_verdicts(&[("/a.html", "403")]);
+}
+
+#[test]
 fn an_error_document_that_is_a_page_of_the_site_is_left_to_the_old_server() {
     let refusal = "<Files a>\nRequire all denied\n</Files>\n";
     let with = |document: &str| tree(&[("www/.htaccess", &format!("{refusal}ErrorDocument 403 {document}\n"))]);

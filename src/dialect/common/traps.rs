@@ -14,6 +14,8 @@ pub struct Remedies {
     pub scheme: &'static str,
 }
 
+const CLIENT_ADDRESS: &str = "fallback-client-address";
+
 impl Remedies {
     /// To be called for each fact that a rule tests.
     pub fn rule_tests(&self, fact: &Fact, span: Span, loader: &mut Loader) {
@@ -26,10 +28,9 @@ impl Remedies {
 
     /// Warns once for a site: the remedy is one setting, however many rules need it.
     pub fn rule_reads_client_address(&self, span: Span, loader: &mut Loader) {
-        const NAME: &str = "fallback-client-address";
-        if loader.options.deployment.has_fallback() && !has_warned(NAME, loader) {
+        if loader.options.deployment.has_fallback() && !has_warned(CLIENT_ADDRESS, loader) {
             let message = "the rules read the client's address, but the old server will see rerail's for every request";
-            loader.warn(NAME, span, message).help(format!("on the old server, {}", self.client_address));
+            loader.warn(CLIENT_ADDRESS, span, message).help(format!("on the old server, {}", self.client_address));
         }
     }
 
@@ -62,6 +63,11 @@ pub fn warn_or_fall_back<'l>(
     let error = loader.error(span, message);
     error.feature = Some(feature.into());
     error
+}
+
+/// For a server whose own files show that the remedy is in place.
+pub fn withdraw_client_address_warning(loader: &mut Loader) {
+    loader.report.diagnostics.retain(|diagnostic| diagnostic.name != Some(CLIENT_ADDRESS));
 }
 
 fn has_warned(name: &str, loader: &Loader) -> bool {

@@ -2,6 +2,7 @@
 
 use foldhash::HashMap;
 
+use super::handler::FOREIGN_HELP;
 use crate::dialect::apache::language::{Expr, Varies, parse_expression};
 use crate::dialect::apache::reading::{Module, Reading, with_files};
 use crate::dialect::apache::record::Record;
@@ -28,7 +29,13 @@ impl Set {
             match name {
                 "deflate" => set.codings.gzip = true,
                 "brotli_compress" => set.codings.brotli = true,
-                "includes" => set.includes = Some(span),
+                "includes" => {
+                    set.includes = Some(span);
+                    if !reading.deployment().has_fallback() {
+                        let message = "only Apache has server-side includes, so where `Options Includes` is on, these files get 403";
+                        reading.loader.warn("foreign-handler", span, message).help(FOREIGN_HELP);
+                    }
+                }
                 _ => reading.loader.no_effect(&format!("the output filter {}", name.to_ascii_uppercase())),
             }
         }

@@ -13,6 +13,7 @@ use crate::dialect::apache::section::{Kind, SectionId};
 use crate::dialect::apache::syntax::catalog::{Allowed, Directives};
 use crate::dialect::apache::syntax::problem::{Parsed, Problem, one_of, only_word, switch};
 use crate::dialect::apache::syntax::{Directive, keyword, next_word};
+use crate::dialect::common::traps::withdraw_client_address_warning;
 use crate::engine::{Deployment, Gap, Purpose, Span};
 
 const LOGINS: &str = "rerail checks only Basic logins against a password file";
@@ -62,7 +63,7 @@ impl Module for Access {
                 reading
                     .loader
                     .warn("client-address", span, "this does not change the address that rules see")
-                    .help("pass `--trusted-proxy CIDR`, and rerail takes the address from X-Forwarded-For");
+                    .help("if another proxy stands in front of rerail, pass `--trusted-proxy CIDR` with its address");
             }
             _ if name.starts_with("Auth") && name != "AuthMerging" => {
                 read_login(name, directive, &mut self.sections.entry(reading.section.id).login, reading)?;
@@ -128,6 +129,9 @@ impl Module for Access {
     }
 
     fn end_site(&mut self, reading: &mut Reading) {
+        if self.has_remote_ip_header {
+            withdraw_client_address_warning(reading.loader);
+        }
         let has_scheme = self.sections.values().any(|settings| settings.login.scheme.is_some());
         if let Some(span) = self.first_login_line
             && !has_scheme

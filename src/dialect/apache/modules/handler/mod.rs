@@ -17,6 +17,8 @@ use crate::dialect::apache::url::{ByExtension, extensions};
 use crate::engine::{Fault, Span};
 use crate::http::{split_once, strip_prefix_ignoring_case};
 
+pub const FOREIGN_HELP: &str = "if the site uses it, pass `--fallback URL` to leave those to the old server";
+
 const SWITCHED_OFF: Fault = Fault::new(403, "the rules switch PHP off here, and a script's source is never sent");
 const NO_HANDLER: Fault = Fault::cannot_run("nothing here runs this script, and its source is never sent");
 const FOREIGN: Fault = Fault::cannot_run("the file has a handler that only Apache has");
@@ -77,6 +79,9 @@ pub enum Handling<'a> {
 /// Of two lines, the one in the deeper folder has the last word, and then the one that merges later.
 type Rank = (u16, usize);
 type Ranked<'a> = (Rank, &'a Line);
+
+/// A section's line for all files, and its lines by extension.
+type Lines<'a> = (&'a Option<Line>, &'a ByExtension<Option<Line>>);
 
 impl Handlers {
     /// Whether a line gives the resource a handler, be there a file or not.
@@ -166,12 +171,7 @@ impl Handlers {
     }
 
     #[inline]
-    fn named<'a>(
-        &'a self,
-        chain: &Chain,
-        record: &Record,
-        lines: fn(&Settings) -> (&Option<Line>, &ByExtension<Option<Line>>),
-    ) -> Option<Ranked<'a>> {
+    fn named<'a>(&'a self, chain: &Chain, record: &Record, lines: fn(&Settings) -> Lines) -> Option<Ranked<'a>> {
         if self.sections.is_empty() {
             return None;
         }

@@ -139,7 +139,7 @@ fn report_foreign(handler: &[u8], span: Span, reading: &mut Reading) {
         reading
             .loader
             .warn("foreign-handler", span, format!("{message}, so its requests get 403"))
-            .help("if the site uses it, pass `--fallback URL` to leave those to the old server");
+            .help(super::FOREIGN_HELP);
     }
 }
 
