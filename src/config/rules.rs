@@ -180,6 +180,7 @@ impl Loaded {
         // An inherited rule is in several lists, and an included file may be read more than once.
         report.rules.sort_unstable();
         report.rules.dedup();
+        report.passive_rules.sort_unstable();
         report.diagnostics.sort_by(|a, b| (a.span, &a.message).cmp(&(b.span, &b.message)));
         report.diagnostics.dedup_by(|a, b| (a.span, &a.message) == (b.span, &b.message));
         report.fallbacks.sort_by_key(|fallback| fallback.span);
@@ -193,6 +194,7 @@ impl Loaded {
             policy,
             sources: report.sources.clone(),
             spans: report.rules.clone(),
+            passive_spans: report.passive_rules.clone(),
             deployment,
             fallbacks: report.fallbacks.clone(),
         });

@@ -23,6 +23,8 @@ pub struct Rules {
     pub sources: Sources,
     /// Every rule, in file order.
     pub spans: Vec<Span>,
+    /// Those that only set a variable or the like, in file order.
+    pub passive_spans: Vec<Span>,
     pub deployment: Deployment,
     /// What is left to the old server, in the order of the spans.
     pub fallbacks: Vec<Fallback>,

@@ -119,13 +119,14 @@ impl Simulator {
         Ok(())
     }
 
-    /// The line that made the last request fail or fall back, or else the last rule that applied to it.
-    pub fn deciding_rule(&self) -> Option<Span> {
+    /// The line that made the last request fail or fall back, or else the last rule that had a say in it.
+    pub fn deciding_rule(&self, rules: &Rules) -> Option<Span> {
         let Decision { fault, fallback, applied, .. } = &self.decision;
+        let is_active = |span: &Span| rules.passive_spans.binary_search(span).is_err();
         match fallback {
             // The rules that applied before had no part in it, since their edits are dropped.
             Some(cause) => cause.span,
-            None => fault.and_then(|fault| fault.span).or(applied.last().copied()),
+            None => fault.and_then(|fault| fault.span).or_else(|| applied.iter().copied().rfind(is_active)),
         }
     }
 
@@ -140,7 +141,7 @@ impl Simulator {
     ) -> Exchange {
         self.decide(rules, request, body, trace.as_deref_mut());
         let outcome = self.decision.outcome;
-        let deciding_rule = self.deciding_rule();
+        let deciding_rule = self.deciding_rule(rules);
         let forwarded = matches!(outcome, Outcome::Forward | Outcome::Fallback).then(|| self.forwarded(request));
         let response = match outcome {
             Outcome::Answer => Some(take(&mut self.decision.response)),

@@ -129,6 +129,18 @@ fn rerail_decides_by_the_scheme_and_address_that_the_old_server_saw() {
 }
 
 #[test]
+fn the_old_servers_own_port_in_a_redirect_is_counted_and_no_difference() {
+    let port = Arc::new(std::sync::OnceLock::<String>::new());
+    let own = Arc::clone(&port);
+    let old =
+        OldServer::start(move |_, _| format!("301 Moved\r\nLocation: http://www.example.com:{}/new/a", own.wait()));
+    port.set(old.url.rsplit(':').next().unwrap().into()).unwrap();
+    let folder = Folder::with(&[("site.conf", RULES), ("urls", "/old/a\n/old/b\n")]);
+    let (_, found) = verify(&folder, &old, "--rules site.conf urls");
+    assert_eq!(json!([found["agreed"], found["names_own_port"], found["differences"]["count"]]), json!([1, 1, 1]));
+}
+
+#[test]
 fn saved_answers_pass_from_anywhere_and_catch_a_later_edit() {
     let rules = "Redirect 301 /old/a /new/a\nRedirect gone /gone\n";
     let urls = "/old/a\n/gone\n/a.txt\n/missing\n";
@@ -179,6 +191,7 @@ fn a_dead_slow_or_failing_old_server_is_an_error_and_no_list() {
         (format!("http://{}", closed.local_addr().unwrap().as_socket().unwrap()), "", "cannot connect"),
         (format!("http://{}", silent.local_addr().unwrap()), "--verify-timeout 100ms", "`GET /old/0 HTTP/1.1` within"),
         (OldServer::start(|_, _| "503 Unavailable".into()).url, "", "is not working: it answers 503"),
+        (OldServer::start(|_, _| "400 This port is for TLS".into()).url, "", "it answers 400"),
         (OldServer::start(|_, _| "no".into()).url, "", "does not speak HTTP"),
         (dying.url, "", "has stopped working"),
     ] {

@@ -54,6 +54,13 @@ fn explain_names_the_file_the_script_or_the_cause_of_a_fallback() {
 }
 
 #[test]
+fn a_rule_that_only_sets_a_variable_is_not_blamed_for_the_outcome() {
+    let folder = Folder::with(&[("www/.htaccess", "RewriteEngine On\nRewriteRule ^ - [E=a:1]\n"), ("www/d/a", "")]);
+    let hop = &json_of(&folder, "explain --rules www /d")["hops"][0];
+    assert_eq!(json!([hop["outcome"]["status"], hop["decided_by"]]), json!([301, null]));
+}
+
+#[test]
 fn a_file_that_would_be_refused_when_opened_is_not_said_to_be_sent() {
     let folder = site();
     std::os::unix::fs::symlink("../a.css", folder.path("www/strict/link.css")).unwrap();

@@ -57,6 +57,8 @@ pub struct Report {
     pub fallbacks: Vec<Fallback>,
     /// Every rule, by the span under which `Decision::applied` lists it.
     pub rules: Vec<Span>,
+    /// Those of them that only set a variable or the like, and so are not named as deciding a request.
+    pub passive_rules: Vec<Span>,
     /// How often each directive occurred that is the upstream's business.
     pub no_effect: BTreeMap<String, usize>,
     /// Facts about the rule set that `check` prints. They are not warnings.

@@ -32,6 +32,8 @@ pub struct Prober<'a> {
     /// The hosts that are known to lead to the site, and the path below which it is.
     hosts: Vec<String>,
     prefix: &'a str,
+    /// The site's own name or a usual one, without `www.`.
+    domain: String,
     mounts: Vec<&'a Mount>,
     /// Without `www.`.
     named_hosts: HashSet<String>,
@@ -57,10 +59,14 @@ fn on_the_wire(sample: &[u8]) -> String {
     String::from_utf8_lossy(&text).into()
 }
 
-fn sample_of(criterion: &Criterion, style: Style) -> Option<Vec<u8>> {
-    // A client can be lured to any URL, but its other headers are its own.
-    let is_in_url = !matches!(criterion.facet, Facet::Host | Facet::Method | Facet::Header(_));
-    let filling = if is_in_url { style.filling } else { None };
+/// `domain` fills the free part of a host, so that the result is a name that a real server takes.
+fn sample_of(criterion: &Criterion, style: Style, domain: &str) -> Option<Vec<u8>> {
+    let filling = match criterion.facet {
+        Facet::Host => Some(domain),
+        // A client can be lured to any URL, but its other headers are its own.
+        Facet::Method | Facet::Header(_) => None,
+        _ => style.filling,
+    };
     criterion.pattern.as_ref()?.sample(Style { filling, ..style })
 }
 
@@ -79,11 +85,13 @@ impl<'a> Prober<'a> {
         given_hosts: &[String],
         deadline: Instant,
     ) -> Self {
+        let domain = bare_host(given_hosts.first().map_or(USUAL_HOST, String::as_str));
         let mut mounts = Vec::from_iter(&report.outlines.mounts);
         mounts.sort_by_key(|mount| mount.span);
         let rules = report.outlines.lists.iter().flat_map(|list| &list.rules);
         let criteria = rules.clone().flat_map(|rule| rule.criteria());
-        let tested = criteria.clone().filter(|it| it.facet == Facet::Host).filter_map(|it| sample_of(it, Style::PLAIN));
+        let tested =
+            criteria.clone().filter(|it| it.facet == Facet::Host).filter_map(|it| sample_of(it, Style::PLAIN, &domain));
         let declared = mounts.iter().map(|mount| mount.host.clone()).chain(given_hosts.iter().cloned());
         let named_hosts = tested.map(|host| on_the_wire(&host)).chain(declared).map(|host| bare_host(&host)).collect();
         let request_rules = rules
@@ -99,6 +107,7 @@ impl<'a> Prober<'a> {
             sources: &report.sources,
             hosts: given_hosts.iter().cloned().chain(routed).collect(),
             prefix,
+            domain,
             mounts,
             named_hosts,
             request_rules: request_rules.collect(),
@@ -225,7 +234,7 @@ impl<'a> Prober<'a> {
         let mut method = None;
         let mut headers = Vec::new();
         for criterion in rule.criteria().filter(|criterion| !criterion.negated && !criterion.is_alternative) {
-            let Some(sample) = sample_of(criterion, style) else { continue };
+            let Some(sample) = sample_of(criterion, style, &self.domain) else { continue };
             let text = String::from_utf8_lossy(&sample);
             let wire = on_the_wire(&sample);
             match &criterion.facet {

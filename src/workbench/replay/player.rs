@@ -117,7 +117,7 @@ impl<'a> Player<'a> {
         let rules = &self.plan.sites[site].rules;
         self.simulator.decide(rules, request, b"", None);
         request.body = None;
-        self.deciding_rule = self.simulator.deciding_rule().map(|span| (site, span));
+        self.deciding_rule = self.simulator.deciding_rule(rules).map(|span| (site, span));
         let decision = &self.simulator.decision;
         self.kind = Kind::of(decision, rules);
         self.status = match decision.outcome {

@@ -22,7 +22,7 @@ use self::sample::Probe;
 pub use self::sample::Sample;
 pub use self::save::{SavedCase, TestFile};
 use super::player::{Kind, Player, RuleId};
-use super::spelling::{address_of, push_url};
+use super::spelling::{address_of, push_origin, push_url};
 use crate::http::{Request, Response, Role};
 use crate::workbench::explain::{Explainer, LOOPBACK, Place, working_folder};
 use crate::workbench::terminal::shell_word;
@@ -53,6 +53,15 @@ impl Answer {
             url
         });
         Self::Status { status: response.status, location }
+    }
+
+    /// Asked for a Host with no port, Apache and IIS redirect to the port that they listen on. This takes that off.
+    fn without_port(&self, port: u16, request: &Request) -> Option<Self> {
+        let Self::Status { status, location: Some(location) } = self else { return None };
+        let mut url = Vec::new();
+        push_origin(request.arrival.https, request.host(), &mut url);
+        let path = location.strip_prefix(&url[..])?.strip_prefix(format!(":{port}/").as_bytes())?;
+        Some(Self::Status { status: *status, location: Some([&url[..], b"/", path].concat()) })
     }
 
     fn status(&self) -> Option<u16> {
@@ -88,6 +97,11 @@ fn judge(player: &Player, request: &Request, old: &Answer) -> Verdict {
             _ => Verdict::NotComparable,
         },
     }
+}
+
+/// Logs are full of requests that deserve a 400. Where rerail has no opinion, one says nothing of the server.
+fn is_about_the_request(heard: &Heard, verdict: Verdict) -> bool {
+    verdict == Verdict::NotComparable && matches!(heard, Heard::Response(response) if response.status == 400)
 }
 
 struct Verifier<'a> {
@@ -137,7 +151,7 @@ impl<'a> Verifier<'a> {
         let mut judged = self.judge(&heard, &request);
         if !heard.is_trouble() {
             self.witness = Some(probe);
-        } else if judged.0 != Verdict::Agreed {
+        } else if judged.0 != Verdict::Agreed && !is_about_the_request(&heard, judged.0) {
             let heard = self.confirm_trouble(heard, probe)?;
             judged = self.judge(&heard, &request);
         }
@@ -158,7 +172,16 @@ impl<'a> Verifier<'a> {
                 return (Verdict::NotComparable, cause.clone());
             }
         };
-        (judge(&self.player, request, &answer), answer.describe())
+        let mut verdict = judge(&self.player, request, &answer);
+        let port = self.old_server.url_for(request.arrival.https).port;
+        if verdict == Verdict::Differs
+            && let Some(public) = answer.without_port(port, request)
+            && judge(&self.player, request, &public) == Verdict::Agreed
+        {
+            self.verification.names_own_port += 1;
+            verdict = Verdict::Agreed;
+        }
+        (verdict, answer.describe())
     }
 
     /// Returns the answer to go by, unless the server as a whole is in trouble.

@@ -59,9 +59,9 @@ pub enum Heard {
 }
 
 impl Heard {
-    /// Whether it may say more about the server's state than about its rules.
+    /// Whether it may say more about the server's state than about its rules. A port for TLS answers plain HTTP with 400.
     pub fn is_trouble(&self) -> bool {
-        !matches!(self, Self::Response(response) if !matches!(response.status, 429 | 502..=504))
+        !matches!(self, Self::Response(response) if !matches!(response.status, 400 | 429 | 502..=504))
     }
 
     pub fn describe_trouble(&self) -> String {

@@ -22,6 +22,8 @@ pub struct Verification {
     /// This and the other counts are of distinct requests, except those in `omissions`.
     pub requests: u64,
     pub agreed: u64,
+    /// Of those that agree, how many do so but for the old server's own port in their Location.
+    pub(super) names_own_port: u64,
     pub(super) not_comparable: u64,
     pub(super) differences: Listing<Group>,
     pub(super) old_server_did_more: Listing<Group>,
@@ -100,6 +102,7 @@ impl Verification {
         let Omissions { other_methods, malformed, over_the_limit, other_scheme } = self.omissions;
         let rows = [
             (self.agreed, "agree"),
+            (self.names_own_port, "of those only if the old server's own port is taken out of its redirect"),
             (self.differences.count, "differ"),
             (self.old_server_did_more.count, "are redirected or refused by the old server, perhaps by the application"),
             (self.not_comparable, "cannot be compared, since an upstream, a script or the old server would answer"),

@@ -143,7 +143,14 @@ fn report_foreign(handler: &[u8], span: Span, reading: &mut Reading) {
     }
 }
 
+/// A folder's file often says it once for each version of PHP, and one warning does for all.
 fn warn_of_strictness(span: Span, reading: &mut Reading) {
+    let report = &reading.loader.report;
+    let is_in_same_file = |other: Span| std::ptr::eq(report.sources.of(other), report.sources.of(span));
+    let last = report.diagnostics.iter().rfind(|it| it.name == Some("stricter-than-apache"));
+    if reading.is_in_access_file && last.and_then(|it| it.span).is_some_and(is_in_same_file) {
+        return;
+    }
     reading
         .loader
         .warn(

@@ -1,6 +1,6 @@
 //! Warnings about rules that load, and run as in Apache, but hardly do what their writer meant.
 
-use super::read::Draft;
+use super::read::{Draft, is_passive};
 use super::{Action, Verb};
 use crate::dialect::apache::language::{FileTest, OwnTest, Var, Varies};
 use crate::dialect::apache::reading::Reading;
@@ -9,7 +9,7 @@ use crate::dialect::apache::syntax::problem::span_of_word;
 use crate::dialect::apache::syntax::{Directive, shown};
 use crate::dialect::common::traps::{is_front_controller, warn_of_front_controller};
 use crate::engine::outline::Facet;
-use crate::engine::{Condition, Flow, Group, Loader, Part, Rule, Template, Test, Variable};
+use crate::engine::{Condition, Group, Loader, Part, Rule, Template, Test, Variable};
 
 /// `draft` holds the rules before it.
 pub fn rule(rule: &Rule<Var, Action>, draft: &Draft, directive: &Directive, reading: &mut Reading) {
@@ -60,7 +60,7 @@ fn scheme_test(rule: &Rule<Var, Action>, reading: &mut Reading) {
     let Some(condition) = rule.conditions.list.iter().find(|it| it.input.any(&mut |part| is_scheme(part))) else {
         return;
     };
-    if rule.action.substitution.is_none() && rule.action.verb == Verb::Rewrite && rule.flow == Flow::default() {
+    if is_passive(rule) {
         reading.uses.scheme_in_variable.get_or_insert(condition.span);
     } else {
         reading.tests_scheme(condition.span);

@@ -13,7 +13,9 @@ use crate::dialect::apache::syntax::problem::{Parsed, Problem, one_of, only_word
 use crate::dialect::apache::syntax::{Directive, keyword, shown};
 use crate::dialect::common::template::{self, Vocabulary};
 use crate::engine::outline::Facet;
-use crate::engine::{Condition, Deployment, Gap, Match, Part, Purpose, Rule, RuleList, Span, Template, Test, Then};
+use crate::engine::{
+    Condition, Deployment, Flow, Gap, Match, Part, Purpose, Rule, RuleList, Span, Template, Test, Then,
+};
 
 /// A section's directives, while it is being read.
 #[derive(Default)]
@@ -58,6 +60,9 @@ impl Module for Rewrite {
                 let rule = reader.rule(take(&mut draft.conditions))?;
                 lint::rule(&rule, draft, directive, reading);
                 reading.uses.folders |= !is_in_server;
+                if is_passive(&rule) {
+                    reading.loader.report.passive_rules.push(rule.span);
+                }
                 draft.rules.push(rule);
             }
         }
@@ -98,6 +103,11 @@ impl Module for Rewrite {
     fn decides_in(&self, section: SectionId) -> bool {
         self.sections.has(section)
     }
+}
+
+/// Whether it changes neither the URL nor the course of its list.
+pub fn is_passive(rule: &Rule<Var, Action>) -> bool {
+    rule.action.substitution.is_none() && rule.action.verb == Verb::Rewrite && rule.flow == Flow::default()
 }
 
 /// A rule that lets some addresses skip the rest makes each later rule depend on the address too.
