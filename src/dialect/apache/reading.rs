@@ -19,8 +19,10 @@ const REMEDIES: Remedies = Remedies {
     scheme: "add `RewriteCond %{HTTP:X-Forwarded-Proto} !https` to each rule that redirects to HTTPS",
 };
 
+/// A module at load. Its phases are not here: they are plain methods, which the driver calls by name.
 pub trait Module {
-    /// The directives that it reads. Several modules may read the same one.
+    /// The directives that it reads. Several modules may read the same one. Those that it leaves out in some deployment
+    /// must be in `syntax/directives.txt`, or they are unknown there.
     fn directives(&self, deployment: Deployment) -> Directives;
 
     /// `name` is spelled as in `directives`. For a section, this comes before its body is read.
@@ -37,8 +39,9 @@ pub trait Module {
     /// Comes when all of the site's files have been read.
     fn end_site(&mut self, _reading: &mut Reading) {}
 
-    /// Whether its lines in a section can change where a request goes, even where rerail serves no files.
-    fn decides_in(&self, _section: SectionId) -> bool {
+    /// Whether its lines in a section can change a request or a response, even where rerail serves no files. If so, a
+    /// `<Directory>` or `<Files>` around them needs the site's files, and `check` warns where there is no copy.
+    fn has_effect_in(&self, _section: SectionId) -> bool {
         false
     }
 }
@@ -73,6 +76,7 @@ pub struct Uses {
     pub scheme_in_variable: Option<Span>,
 }
 
+/// Where the reader stands. Errors and warnings that do not end the directive go to `loader`.
 pub struct Reading<'a, 'o> {
     pub loader: &'a mut Loader<'o>,
     pub section: OpenSection,

@@ -97,6 +97,7 @@ pub struct AliasRoot {
     pub url_prefix: Option<Vec<u8>>,
 }
 
+/// What one pass makes of one URL.
 #[derive(Default)]
 pub struct Resource {
     /// The decoded path of this pass.
@@ -152,14 +153,15 @@ impl Resource {
     }
 }
 
+/// What all the passes and subrequests of one request share.
 #[derive(Default)]
 pub struct Shared {
     /// The request's headers, once `has_edited_headers` is set.
     request_headers: Headers,
     has_edited_headers: bool,
     /// The headers that go out with every response, errors and redirects too.
-    pub always: Headers,
-    /// The response's own headers, while they are being edited.
+    pub always_headers: Headers,
+    /// The response's own headers. They are here only during `driver::response`, so an earlier phase cannot add any.
     pub response_headers: Headers,
     pub response_status: u16,
     /// The status that an error document is being fetched for.
@@ -182,7 +184,7 @@ impl Shared {
     #[inline]
     pub fn reset(&mut self) {
         self.has_edited_headers = false;
-        self.always.clear();
+        self.always_headers.clear();
         self.response_headers.clear();
         self.response_status = 200;
         self.error = None;

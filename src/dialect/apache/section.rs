@@ -176,7 +176,7 @@ impl<T> PerSection<T> {
         ids.iter().filter_map(|&id| self.get(id))
     }
 
-    /// The value that the last section with a say gives.
+    /// The innermost wins: the value of the last section that has one.
     #[inline]
     pub fn last<'a, V>(&'a self, ids: &[SectionId], get: impl FnMut(&'a T) -> Option<V>) -> Option<V> {
         self.along(ids).rev().find_map(get)

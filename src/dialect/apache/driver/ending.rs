@@ -293,7 +293,7 @@ impl Run<'_> {
 
 fn add_challenge(status: u16, record: &mut Record) {
     if status == 401 && !record.resource.challenge.is_empty() {
-        record.shared.always.set(b"WWW-Authenticate", &record.resource.challenge);
+        record.shared.always_headers.set(b"WWW-Authenticate", &record.resource.challenge);
     }
 }
 

@@ -1,4 +1,6 @@
 //! What modules do to a response's head, in the order of Apache's output filters.
+//!
+//! Each edit stands here twice. `edit_head` makes it, but runs only if `edits_response` said that there might be one.
 
 use std::mem::swap;
 
@@ -19,7 +21,7 @@ impl Run<'_> {
         let Lent { chain, record, .. } = self.lend();
         let resource = &*record.resource;
         let by_rules =
-            record.shared.always.iter().len() > 0 || !resource.vary.is_empty() || record.shared.error.is_some();
+            record.shared.always_headers.iter().len() > 0 || !resource.vary.is_empty() || record.shared.error.is_some();
         let by_outcome = || match outcome {
             Outcome::Forward => !resource.forced_type.is_empty() || modules.proxy.maps_in_reverse(chain, &record),
             _ => modules.handler.withholds_etag(chain) || modules.filters.has_any(chain),
@@ -46,7 +48,7 @@ impl Run<'_> {
         swap(&mut self.shared.response_headers, &mut response.headers);
         let codings = self.edit_head(outcome, evaluator);
         swap(&mut self.shared.response_headers, &mut response.headers);
-        for field in self.shared.always.iter() {
+        for field in self.shared.always_headers.iter() {
             response.headers.append(field.name, field.value);
         }
         join_vary(&mut response.headers, &mut self.pass.resource.vary);
@@ -54,9 +56,10 @@ impl Run<'_> {
         Ok(())
     }
 
-    /// Edits `Shared::response_headers` and `Shared::always`.
+    /// Edits `Shared::response_headers` and `Shared::always_headers`.
     fn edit_head<T: Tracer>(&mut self, outcome: Outcome, evaluator: &mut Evaluator<T>) -> Result<Codings, Fault> {
         let modules = &self.server.modules;
+        // It is false for stock errors and redirects, which Apache's output filters never see.
         let is_content = match outcome {
             Outcome::Answer => self.history.answer_is_content,
             Outcome::Forward => !self.is_upstreams_stock_page(),

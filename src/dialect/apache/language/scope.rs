@@ -99,7 +99,7 @@ impl Scope for Record<'_> {
                 }
             }
             Var::ResponseHeader(name) => {
-                let value = self.shared.response_headers.first(name).or_else(|| self.shared.always.first(name));
+                let value = self.shared.response_headers.first(name).or_else(|| self.shared.always_headers.first(name));
                 out.push(value.unwrap_or_default(), Origin::INSERTED);
             }
             Var::ContentType => {

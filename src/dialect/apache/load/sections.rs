@@ -99,8 +99,8 @@ impl Reader<'_, '_, '_> {
         self.reading.section.matcher = matcher.as_ref().ok().cloned();
         self.read_all(&directive.children);
         let id = self.leave(entered);
-        let decides = !self.sections[id].gap.is_none() || self.modules.each().any(|module| module.decides_in(id));
-        if decides && matches!(kind, Kind::Directory | Kind::DirectoryMatch | Kind::Files) {
+        let has_effect = !self.sections[id].gap.is_none() || self.modules.each().any(|module| module.has_effect_in(id));
+        if has_effect && matches!(kind, Kind::Directory | Kind::DirectoryMatch | Kind::Files) {
             self.reading.needs_tree(directive);
         }
         self.modules.walk.add_section(self.reading.section.id, kind, matcher?, id);

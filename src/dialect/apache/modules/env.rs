@@ -75,7 +75,7 @@ impl Module for Env {
         }
     }
 
-    fn decides_in(&self, section: SectionId) -> bool {
+    fn has_effect_in(&self, section: SectionId) -> bool {
         self.conditional.has(section) || self.unconditional.has(section)
     }
 }

@@ -50,7 +50,7 @@ impl Module for ErrorDocuments {
         Ok(())
     }
 
-    fn decides_in(&self, section: SectionId) -> bool {
+    fn has_effect_in(&self, section: SectionId) -> bool {
         self.0.has(section)
     }
 }

@@ -1,6 +1,6 @@
 //! Apache's modules. Each owns its directives, its settings for every section, and its phase of a request.
 //!
-//! To add one, write its file, name it below, and call its phase from the driver.
+//! A new one needs a `pub mod` line and a line in `modules!`. `docs/architecture.md` has the other steps.
 
 pub mod access;
 pub mod alias;

@@ -103,7 +103,7 @@ impl Negotiation {
         }
 
         let (chain, mut record) = pass.current();
-        add_vary(&variants, &mut record.shared.always);
+        add_vary(&variants, &mut record.shared.always_headers);
         let best = self.best(&variants, record.headers(), chain);
         let best = best.ok_or(Stop::Refuse(406, "the client accepts none of the files with this name"))?;
         add_content_location(&best.name, &mut record);
@@ -170,7 +170,7 @@ fn add_content_location(name: &[u8], record: &mut Record) {
     let shared = &mut *record.shared;
     shared.buffer.clear();
     LOCATION.escape(name, &mut shared.buffer);
-    shared.always.set(b"Content-Location", &shared.buffer);
+    shared.always_headers.set(b"Content-Location", &shared.buffer);
 }
 
 /// The members of an `Accept` header or one of its kin, each with its `q` if it has one.

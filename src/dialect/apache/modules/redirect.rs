@@ -107,7 +107,7 @@ impl Module for Redirects {
         reading.loader.outline(|all| settings.by_path.outline(all, |redirect| redirect.span));
     }
 
-    fn decides_in(&self, section: SectionId) -> bool {
+    fn has_effect_in(&self, section: SectionId) -> bool {
         self.0.has(section)
     }
 }

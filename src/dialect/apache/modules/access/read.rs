@@ -148,7 +148,7 @@ impl Module for Access {
         }
     }
 
-    fn decides_in(&self, section: SectionId) -> bool {
+    fn has_effect_in(&self, section: SectionId) -> bool {
         let Some(settings) = self.sections.get(section) else { return false };
         let is_open = |lines: &[Requirement]| matches!(lines, [Requirement { check: Check::Constant(true), .. }]);
         let by_legacy = settings.legacy.as_ref().is_some_and(|it| !it.deny.is_empty() || !is_open(&it.allow));

@@ -22,7 +22,7 @@ impl Handlers {
                 Ok(false)
             }
             method => {
-                record.shared.always.set(b"Allow", ALLOWED_METHODS);
+                record.shared.always_headers.set(b"Allow", ALLOWED_METHODS);
                 let is_known = KNOWN_METHODS.split_ascii_whitespace().any(|known| known.as_bytes() == method);
                 Err(Stop::Refuse(if is_known { 405 } else { 501 }, "a file can only be fetched"))
             }

@@ -62,7 +62,7 @@ impl Table {
     fn of<'r>(self, record: &'r mut Record) -> &'r mut Headers {
         match self {
             Self::Request => record.edit_headers(),
-            Self::Always => &mut record.shared.always,
+            Self::Always => &mut record.shared.always_headers,
             Self::OnSuccess => &mut record.shared.response_headers,
         }
     }

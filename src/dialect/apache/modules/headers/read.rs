@@ -81,7 +81,7 @@ impl Module for HeaderEdits {
         }
     }
 
-    fn decides_in(&self, section: SectionId) -> bool {
+    fn has_effect_in(&self, section: SectionId) -> bool {
         [&self.early_request, &self.request, &self.always, &self.on_success].iter().any(|edits| edits.has(section))
     }
 }

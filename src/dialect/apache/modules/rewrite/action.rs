@@ -97,7 +97,7 @@ impl RuleScope<'_, '_> {
         for description in &extras.cookies {
             self.with_expanded(description, evaluator, |record, text, _| {
                 let shared = &mut *record.shared;
-                cookie::add(text.bytes(), record.request.arrival.time, &mut shared.always, &mut shared.buffer);
+                cookie::add(text.bytes(), record.request.arrival.time, &mut shared.always_headers, &mut shared.buffer);
                 Ok(())
             })?;
         }

@@ -100,7 +100,7 @@ impl Module for Rewrite {
         }
     }
 
-    fn decides_in(&self, section: SectionId) -> bool {
+    fn has_effect_in(&self, section: SectionId) -> bool {
         self.sections.has(section)
     }
 }

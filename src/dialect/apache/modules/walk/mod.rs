@@ -71,7 +71,7 @@ impl Module for Walk {
         }
     }
 
-    fn decides_in(&self, section: SectionId) -> bool {
+    fn has_effect_in(&self, section: SectionId) -> bool {
         self.overrides.get(section).is_some_and(Overrides::allows_any)
             || self.files.has(section)
             || self.branches.has(section)
