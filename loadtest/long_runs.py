@@ -29,10 +29,6 @@ def iis_agent(name: str) -> str:
     return f'<add input="{{HTTP_USER_AGENT}}" pattern="{name}bot" />'
 
 
-def alternatives(count: int) -> str:
-    return "|".join(f"{word(number)}bot" for number in range(count))
-
-
 def rule_sets() -> dict[str, Rules]:
     all_but = lines(2000, lambda name: f"RewriteCond %{{REQUEST_URI}} !^/{name}/") + "RewriteRule ^ - [E=plain:1]\n"
     sections = lines(1000, lambda name: f"<If \"%{{HTTP_HOST}} == '{name}.example'\">\nRequire all denied\n</If>")
@@ -40,6 +36,7 @@ def rule_sets() -> dict[str, Rules]:
     marked = lines(3000, lambda name: f"SetEnvIfNoCase User-Agent {name}bot bad")
     required = lines(1000, lambda name: f'Require not expr "%{{HTTP_USER_AGENT}} =~ /{name}bot/i"')
     operands = " || ".join(f"%{{HTTP_USER_AGENT}} =~ /{word(number)}bot/i" for number in range(1000))
+    choice = "|".join(f"{word(number)}bot" for number in range(3000))
     sap = lines(2000, lambda name: f"if %{{HEADER:user-agent}} regimatch {name}bot [OR]")
     tomcat = lines(2000, lambda name: f"RewriteCond %{{HTTP_USER_AGENT}} .*{name}bot.* [NC,OR]")
     return {
@@ -49,7 +46,7 @@ def rule_sets() -> dict[str, Rules]:
         "3,000 SetEnvIf lines": marked + guard.format("Require not env bad\n"),
         "1,000 Require expr lines": guard.format(required),
         "an expression of 1,000 operands": f'RewriteCond expr "{operands}"\n{REFUSE}',
-        "a pattern of 3,000 alternatives": f"RewriteCond %{{HTTP_USER_AGENT}} ({alternatives(3000)}|^.?$) [NC]\n{REFUSE}",
+        "a pattern of 3,000 alternatives": f"RewriteCond %{{HTTP_USER_AGENT}} ({choice}|^.?$) [NC]\n{REFUSE}",
         "IIS, 3,000 MatchAny conditions": web_config(f"<rules>{iis_rule('bots', lines(3000, iis_agent))}</rules>"),
         "IIS, 3,000 rules with a condition each": web_config(
             f"<rules>{lines(3000, lambda name: iis_rule(name, iis_agent(name)))}</rules>"

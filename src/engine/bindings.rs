@@ -32,8 +32,8 @@ impl<const IGNORE_CASE: bool> Bindings<IGNORE_CASE> {
     }
 
     fn place(&self, name: &[u8]) -> Option<usize> {
-        let same = |known: &[u8]| if IGNORE_CASE { known.eq_ignore_ascii_case(name) } else { known == name };
-        self.entries.iter().position(|entry| same(&self.text.bytes()[entry.name.clone()]))
+        let same = |known: &[u8]| known == name || (IGNORE_CASE && known.eq_ignore_ascii_case(name));
+        self.entries.iter().position(|it| it.name.len() == name.len() && same(&self.text.bytes()[it.name.clone()]))
     }
 
     pub fn get(&self, name: &[u8]) -> Option<&[u8]> {

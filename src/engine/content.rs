@@ -135,13 +135,20 @@ impl Variables {
     }
 
     pub fn remove(&mut self, name: &[u8]) {
-        if let Some(place) = self.entries.iter().position(|&[start, middle, _]| self.text[start..middle] == *name) {
+        if let Some(place) = self.place(name) {
             self.entries.remove(place);
         }
     }
 
+    fn place(&self, name: &[u8]) -> Option<usize> {
+        self.entries
+            .iter()
+            .position(|&[start, middle, _]| middle - start == name.len() && self.text[start..middle] == *name)
+    }
+
     pub fn get(&self, name: &[u8]) -> Option<&[u8]> {
-        self.iter().find(|(known, _)| *known == name).map(|(_, value)| value)
+        let [_, middle, end] = self.entries[self.place(name)?];
+        Some(&self.text[middle..end])
     }
 
     pub fn iter(&self) -> impl Iterator<Item = (&[u8], &[u8])> {

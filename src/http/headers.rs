@@ -88,6 +88,18 @@ struct Line {
     received: bool,
 }
 
+impl Line {
+    /// The length alone rules out most lines, and a name is usually spelled as it is asked for.
+    #[inline]
+    fn is_named(&self, name: &[u8], bytes: &[u8]) -> bool {
+        if (self.colon - self.start) as usize != name.len() {
+            return false;
+        }
+        let own = &bytes[self.start as usize..self.colon as usize];
+        own == name || own.eq_ignore_ascii_case(name)
+    }
+}
+
 /// One field line.
 #[derive(Clone, Copy, Debug)]
 pub struct Field<'a> {
@@ -214,7 +226,10 @@ impl Headers {
 
     /// The value of each line of that name, in any letter case.
     pub fn all<'a>(&'a self, name: &[u8]) -> impl Iterator<Item = &'a [u8]> {
-        self.iter().filter(move |field| field.name.eq_ignore_ascii_case(name)).map(|field| field.value)
+        self.lines
+            .iter()
+            .filter(move |line| line.is_named(name, &self.bytes))
+            .map(|line| Self::field(&self.bytes, line).value)
     }
 
     pub fn first(&self, name: &[u8]) -> Option<&[u8]> {
@@ -276,7 +291,7 @@ impl Headers {
     }
 
     pub fn remove(&mut self, name: &[u8]) {
-        self.retain(|field| !field.name.eq_ignore_ascii_case(name));
+        self.lines.retain(|line| !line.is_named(name, &self.bytes));
     }
 
     pub fn retain(&mut self, mut keep: impl FnMut(Field) -> bool) {
@@ -286,8 +301,8 @@ impl Headers {
     /// The place and value of the first line of that name at or after place `from`.
     /// With `replace_at` and `remove_at`, this edits repeated lines one by one.
     pub fn find_from(&self, from: usize, name: &[u8]) -> Option<(usize, &[u8])> {
-        let mut fields = self.iter().enumerate().skip(from);
-        fields.find(|(_, field)| field.name.eq_ignore_ascii_case(name)).map(|(place, field)| (place, field.value))
+        let place = from + self.lines.get(from..)?.iter().position(|line| line.is_named(name, &self.bytes))?;
+        Some((place, Self::field(&self.bytes, &self.lines[place]).value))
     }
 
     pub fn replace_at(&mut self, place: usize, value: &[u8]) {

@@ -9,8 +9,8 @@ use std::time::SystemTime;
 use super::summary::Text;
 use super::{Measures, RequestSummary};
 use crate::http::arrival::push_address;
-use crate::http::escape::ByteSet;
 use crate::http::push_number;
+use crate::http::scan::any_byte;
 use crate::http::url::scheme_name;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum, serde::Deserialize)]
@@ -82,15 +82,15 @@ impl Lines {
 
 /// Appends `text` for use between double quotes, with `prefix` and two hex digits for each byte that is not plain.
 fn push_escaped(out: &mut Vec<u8>, text: &[u8], prefix: &str, keeps_utf8: bool) {
-    const PLAIN: ByteSet = ByteSet::VISIBLE.with(b" ").without(b"\"\\");
-    if PLAIN.contains_all(text) {
+    let needs_escape = |byte: u8| !matches!(byte, b' '..=b'~') | (byte == b'"') | (byte == b'\\');
+    if !any_byte(text, needs_escape) {
         return out.extend_from_slice(text);
     }
     let keeps_utf8 = keeps_utf8 && std::str::from_utf8(text).is_ok();
     for &byte in text {
         match byte {
             b'"' | b'\\' => out.extend([b'\\', byte]),
-            _ if PLAIN.contains(byte) || (keeps_utf8 && byte >= 0x80) => out.push(byte),
+            _ if !needs_escape(byte) || (keeps_utf8 && byte >= 0x80) => out.push(byte),
             _ => _ = write!(out, "{prefix}{byte:02x}"),
         }
     }
@@ -103,11 +103,13 @@ fn write_combined(entry: &Entry, stamp: &[u8], out: &mut Vec<u8>) {
         push_escaped(out, text.filter(|text| !text.is_empty()).unwrap_or(b"-"), r"\x", false);
     };
     push_address(out, request.client);
-    put(out, b" - - [", Some(stamp));
+    out.extend_from_slice(b" - - [");
+    out.extend_from_slice(stamp);
     put(out, b"] \"", request.get(Text::Method));
     if request.get(Text::Method).is_some_and(|method| !method.is_empty()) {
         put(out, b" ", request.get(Text::Target));
-        put(out, b" ", Some(request.version.name().as_bytes()));
+        out.push(b' ');
+        out.extend_from_slice(request.version.name().as_bytes());
     }
     out.extend_from_slice(b"\" ");
     push_number(out, entry.measures.status);

@@ -93,6 +93,9 @@ impl Driver {
     /// Makes this thread a worker until `main` ends. Tasks still running then are abandoned.
     pub fn run<T>(self, doorbell: &Doorbell, main: impl Future<Output = T>) -> io::Result<T> {
         let main = async {
+            if self == Self::Epoll {
+                super::epoll::install()?;
+            }
             doorbell::install(doorbell)?;
             Ok(main.await)
         };

@@ -9,6 +9,7 @@ pub mod cores;
 mod dns;
 mod doorbell;
 mod driver;
+mod epoll;
 mod listener;
 mod operation;
 mod socket;

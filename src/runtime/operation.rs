@@ -48,7 +48,7 @@ pin_project_lite::pin_project! {
         receive: Option<R>,
         #[pin]
         send: Option<S>,
-        // By direction. Boxed, since only connecting and splicing wait like this.
+        // By direction. Boxed, since a busy connection does not wait like this.
         waits: [Option<Wait>; 2],
         // After the futures, so that it is dropped after them.
         #[pin]

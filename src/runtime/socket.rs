@@ -16,6 +16,7 @@ use rustix::net::{SendFlags, Shutdown, sockopt};
 
 use super::buffers::{self, Size};
 use super::doorbell::yield_turn;
+use super::epoll;
 use super::operation::{Direction, Operations, operations};
 
 /// How many receives may succeed without waiting before other connections get a turn.
@@ -51,7 +52,11 @@ impl Socket {
     /// Takes a connected, non-blocking stream socket of any family.
     pub fn new(descriptor: OwnedFd) -> io::Result<Self> {
         let raw = descriptor.as_raw_fd();
-        let operations = operations(monoio::net::TcpStream::from_std(descriptor.into())?);
+        let operations = if epoll::is_installed() {
+            Box::pin(epoll::Registration::new(descriptor)?)
+        } else {
+            operations(monoio::net::TcpStream::from_std(descriptor.into())?)
+        };
         Ok(Self {
             operations,
             receiving: Activity::Idle,
@@ -147,6 +152,15 @@ impl Socket {
                 Err(error) if error.kind() == ErrorKind::WouldBlock => ready!(self.poll_readable(context))?,
                 Err(error) => return Poll::Ready(Err(error)),
             }
+        }
+    }
+
+    /// Gives up the input buffer until more has arrived, if it is not in use. That costs a ring one more operation.
+    pub fn release_input(&mut self) {
+        if self.input_is_untouched() {
+            buffers::give_back(take(&mut self.input));
+            self.consumed = 0;
+            self.receiving = Activity::AwaitingReadiness;
         }
     }
 

@@ -10,9 +10,12 @@ use std::task::{Context, Poll, ready};
 use rustix::io::Errno;
 use rustix::pipe::{PipeFlags, SpliceFlags, fcntl_setpipe_size, pipe_with, splice};
 
+use super::socket::UNSENT_LIMIT;
 use super::{Moment, Socket};
 
 const PIPE_SIZE: usize = 1024 * 1024;
+/// No more than a socket takes at once. The rest of a larger piece would hold its pipe and cost a wait for room.
+const MAX_PIECE: u64 = UNSENT_LIMIT as u64;
 /// Per worker. A pipe is held only while a slow reader leaves bytes in it; past this, bodies are copied.
 const MAX_PIPES: usize = 32;
 const MAX_POOLED: usize = 2;
@@ -85,8 +88,7 @@ impl Splice {
         loop {
             ready!(source.poll_turn(context));
             let Some(pipe) = Pipe::take() else { return Poll::Ready(Ok(None)) };
-            let taken =
-                splice(source.descriptor(), None, &pipe.inlet, None, most.min(PIPE_SIZE as u64) as usize, FLAGS);
+            let taken = splice(source.descriptor(), None, &pipe.inlet, None, most.min(MAX_PIECE) as usize, FLAGS);
             source.count_splice(taken.unwrap_or(0));
             match taken {
                 Ok(count @ 1..) => self.0 = Some((pipe, count)),

@@ -8,6 +8,8 @@ use foldhash::fast::FixedState;
 use super::{ENTRY_OVERHEAD, Kind};
 use crate::engine::Order;
 
+const FEW_ENTRIES: usize = 32;
+
 pub(in crate::engine) struct Entry {
     pub name: Box<[u8]>,
     /// For a link, it is known only in a whole listing, and can change while the folder does not.
@@ -51,7 +53,9 @@ impl Listing {
         if self.signatures & signature(name) == 0 {
             return None;
         }
-        self.alike(name).iter().find(|entry| *entry.name == *name)
+        // Comparing for equality is much quicker than for order.
+        let near = if self.entries.len() <= FEW_ENTRIES { &self.entries } else { self.alike(name) };
+        near.iter().find(|entry| *entry.name == *name)
     }
 
     /// Prefers the name's own letter case.

@@ -17,6 +17,7 @@ use self::disk::Contents;
 pub(super) use self::disk::{Answer, Query};
 use self::listing::Listing;
 use super::lookup::{self, Lookups, Stamp, Version};
+use crate::http::scan::{any_byte, any_pair};
 
 /// The most that one worker remembers, in bytes of names plus `ENTRY_OVERHEAD` for each.
 const MAX_REMEMBERED: usize = 16 * 1024 * 1024;
@@ -169,9 +170,9 @@ pub struct Files<'a> {
 
 /// Whether a path is absolute, and cannot lead out of the folders that it names.
 pub fn is_confined(path: &[u8]) -> bool {
-    let climbs = memchr::memchr_iter(b'.', path)
-        .any(|at| path[..at].ends_with(b"/.") && matches!(path.get(at + 1), None | Some(b'/')));
-    path.starts_with(b"/") && path.len() <= MAX_PATH && !climbs && memchr::memchr(0, path).is_none()
+    let climbs = any_pair(path, |first, second| (first == b'.') & (second == b'.'))
+        && path.split(|&byte| byte == b'/').any(|segment| segment == b"..");
+    path.starts_with(b"/") && path.len() <= MAX_PATH && !climbs && !any_byte(path, |byte| byte == 0)
 }
 
 impl Files<'_> {
@@ -212,7 +213,11 @@ impl Files<'_> {
     fn confined_kind(&mut self, path: &[u8]) -> Kind {
         let Some(slash) = memchr::memrchr(b'/', path) else { return Kind::Folder };
         let (parent, name) = (&path[..slash], &path[slash + 1..]);
-        let Some(folder) = self.folder(parent) else { return Kind::Missing };
+        // The usual case needs only one search of the table.
+        let known =
+            self.cache.folders.get(parent).filter(|folder| folder.exists && self.lookups.is_fresh(folder.stamp));
+        let folder = if known.is_some() { known } else { self.folder(parent) };
+        let Some(folder) = folder else { return Kind::Missing };
         if matches!(name, b"" | b".") {
             return Kind::Folder;
         }

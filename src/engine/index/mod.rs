@@ -5,6 +5,7 @@
 //! aho-corasick automaton. A look-up yields a superset of the entries that match, in their order.
 
 mod byte_map;
+mod infixes;
 mod simd;
 mod trie;
 
@@ -12,16 +13,13 @@ use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 use std::sync::Arc;
 
-use aho_corasick::{AhoCorasick, AhoCorasickKind};
 use foldhash::HashMap;
 
 pub use self::byte_map::ByteMap;
+use self::infixes::Infixes;
 pub use self::simd::{Portable, Vector};
 pub use self::trie::PrefixTrie;
 use crate::http::scan::any_byte;
-
-/// Up to this many bytes of literals the automaton is a DFA, which needs about 256 bytes for each.
-const MAX_DFA_BYTES: usize = 128 * 1024;
 
 /// Text that a subject holds once its ASCII letters are in lower case.
 #[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -71,6 +69,8 @@ pub struct Index {
     unindexed: Run,
     /// Of each of these, the first entry that a look-up would skip is offered all the same.
     classes: Vec<Run>,
+    /// Most lists are so short that a word can hold the candidates, a bit for each. This has those of `unindexed`.
+    unindexed_bits: Option<u64>,
     /// Each with its number.
     subjects: Vec<(usize, Arc<SubjectIndex>)>,
 }
@@ -80,7 +80,7 @@ struct SubjectIndex {
     wholes: ByteMap<Run>,
     prefixes: PrefixTrie<Run>,
     /// For each pattern of the automaton, its entries and whether it must end the subject.
-    infixes: Option<(AhoCorasick, Vec<(Run, bool)>)>,
+    infixes: Option<(Infixes, Vec<(Run, bool)>)>,
 }
 
 /// The state of one look-up. One per worker.
@@ -89,6 +89,8 @@ pub struct Candidates {
     folded: Vec<u8>,
     hits: Vec<Run>,
     queue: Queue,
+    /// In place of the queue, for an index with `unindexed_bits`.
+    bits: u64,
 }
 
 /// The runs that have entries to offer, lowest first.
@@ -136,6 +138,9 @@ impl Index {
             let run = index.add_run(class.iter().map(|&(_, entry)| entry));
             index.classes.push(run);
         }
+        if classed.is_empty() && entries.iter().all(|&(entry, _)| entry < u64::BITS) {
+            index.unindexed_bits = Some(index.bits_of(index.unindexed));
+        }
         filed.sort_unstable();
         filed.dedup();
         let mut last: &[(&(usize, Literal), u32)] = &[];
@@ -166,8 +171,19 @@ impl Index {
         self.run(self.unindexed).iter().copied().chain(witnesses)
     }
 
+    /// True only if every look-up offers this entry.
+    #[inline]
+    pub fn surely_offers(&self, entry: usize) -> bool {
+        self.unindexed_bits.is_some_and(|bits| entry < u64::BITS as usize && bits >> entry & 1 == 1)
+    }
+
     fn run(&self, run: Run) -> &[u32] {
         &self.entries[run.start as usize..run.end as usize]
+    }
+
+    #[inline]
+    fn bits_of(&self, run: Run) -> u64 {
+        self.run(run).iter().fold(0, |bits, entry| bits | 1 << entry)
     }
 
     /// The numbers of the subjects that `probe` must be given, in order.
@@ -178,6 +194,10 @@ impl Index {
     /// Starts a look-up among the entries from `first` on.
     #[inline]
     pub fn begin(&self, first: u32, candidates: &mut Candidates) {
+        if let Some(bits) = self.unindexed_bits {
+            candidates.bits = bits;
+            return;
+        }
         candidates.queue.clear();
         self.enqueue(self.unindexed, false, first, &mut candidates.queue);
         self.classes.iter().for_each(|&class| self.enqueue(class, true, first, &mut candidates.queue));
@@ -185,16 +205,13 @@ impl Index {
 
     /// Adds the entries that `text`, the `place`th of `subjects`, calls for.
     pub fn probe(&self, place: usize, text: &[u8], first: u32, candidates: &mut Candidates) {
-        let Candidates { folded, hits, queue } = candidates;
-        let text = if any_byte(text, |byte| byte.is_ascii_uppercase()) {
-            folded.clear();
-            folded.extend(text.iter().map(u8::to_ascii_lowercase));
-            folded
-        } else {
-            text
-        };
+        let Candidates { folded, hits, queue, bits } = candidates;
+        let tables = &self.subjects[place].1;
+        if self.unindexed_bits.is_some() {
+            return tables.probe(text, folded, |run| *bits |= self.bits_of(run));
+        }
         hits.clear();
-        self.subjects[place].1.probe(text, hits);
+        tables.probe(text, folded, |run| hits.push(run));
         // A literal may occur many times in one subject.
         hits.sort_unstable();
         hits.dedup();
@@ -214,6 +231,10 @@ impl Index {
     /// The lowest candidate at or after `first`. Within a look-up, `first` must rise past each result.
     #[inline]
     pub fn next(&self, first: u32, candidates: &mut Candidates) -> Option<u32> {
+        if self.unindexed_bits.is_some() {
+            let rest = candidates.bits.checked_shr(first)?;
+            return (rest != 0).then(|| first + rest.trailing_zeros());
+        }
         loop {
             let Reverse(Offer { entry, is_witness, rest }) = candidates.queue.pop()?;
             if !is_witness || entry < first {
@@ -240,29 +261,35 @@ impl SubjectIndex {
                 }
             }
         }
-        let size: usize = infixes.iter().map(|infix| infix.len()).sum();
-        let kind = if size <= MAX_DFA_BYTES { AhoCorasickKind::DFA } else { AhoCorasickKind::ContiguousNFA };
-        let automaton = (size > 0).then(|| {
-            let built = AhoCorasick::builder().kind(Some(kind)).dense_depth(4).build(&infixes);
-            built
-                .or_else(|_| AhoCorasick::new(&infixes))
-                .expect("rule files are too small to exhaust its state numbers")
-        });
-        Self { wholes, prefixes: PrefixTrie::new(prefixes), infixes: automaton.map(|it| (it, infix_runs)) }
+        let infixes = (!infixes.is_empty()).then(|| (Infixes::new(&infixes), infix_runs));
+        Self { wholes, prefixes: PrefixTrie::new(prefixes), infixes }
     }
 
+    /// Visits the run of each literal that `text` holds. `folded` is working space.
     #[inline]
-    fn probe(&self, text: &[u8], hits: &mut Vec<Run>) {
-        hits.extend(self.wholes.get(text));
-        self.prefixes.for_each_prefix::<Vector>(text, |_, &run| hits.push(run));
+    fn probe(&self, text: &[u8], folded: &mut Vec<u8>, mut hit: impl FnMut(Run)) {
         if let Some((automaton, runs)) = &self.infixes {
-            for found in automaton.find_overlapping_iter(text) {
-                let (run, at_end) = runs[found.pattern()];
-                if !at_end || found.end() == text.len() {
-                    hits.push(run);
+            automaton.for_each(text, |literal, is_at_end| {
+                let (run, must_end) = runs[literal];
+                if is_at_end || !must_end {
+                    hit(run);
                 }
-            }
+            });
         }
+        if self.wholes.is_empty() && self.prefixes.is_empty() {
+            return;
+        }
+        let text = if any_byte(text, |byte| byte.is_ascii_uppercase()) {
+            folded.clear();
+            folded.extend(text.iter().map(u8::to_ascii_lowercase));
+            folded
+        } else {
+            text
+        };
+        if let Some(&run) = self.wholes.get(text) {
+            hit(run);
+        }
+        self.prefixes.for_each_prefix::<Vector>(text, |_, &run| hit(run));
     }
 }
 

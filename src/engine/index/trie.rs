@@ -51,6 +51,10 @@ impl<V> PrefixTrie<V> {
         Self { nodes, values }
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.nodes.is_empty()
+    }
+
     /// Visits the length and value of each key that `text` starts with, shortest first.
     #[inline]
     pub fn for_each_prefix<'a, S: ByteSearch>(&'a self, text: &[u8], mut visit: impl FnMut(usize, &'a V)) {

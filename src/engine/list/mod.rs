@@ -115,31 +115,50 @@ impl<'a, V: Variable, A> Walk<'a, V, A> {
         let rules = &self.list.rules;
         self.follow_flow(evaluator)?;
         self.reached = self.place;
+        let sieve = self.list.sieve.as_ref();
+        // A rule that applies makes the look-up void, so it is put off while there is nothing that it could skip.
+        while self.place < rules.len() && sieve.is_none_or(|sieve| sieve.index().surely_offers(self.place)) {
+            if let Some(rule) = self.try_rule(scope, evaluator)? {
+                return Ok(Some(rule));
+            }
+        }
         if self.place >= rules.len() {
-            self.place = rules.len();
             return Ok(None);
         }
-        evaluator.sift(self.list.sieve.as_ref(), self.place, scope, |evaluator, scope, offers| {
+        evaluator.sift(sieve, self.place, scope, |evaluator, scope, offers| {
             while self.place < rules.len() {
                 // A skipped rule would have failed and taken its chain with it, so only heads of chains are filed.
                 if !continues_chain(rules, self.place) {
                     self.place = offers.next(self.place);
                 }
-                let Some(rule) = rules.get(self.place) else { break };
-                self.place += 1;
-                if applies(rule, scope, evaluator).map_err(|fault| fault.at(rule.span))? {
-                    evaluator.applied(rule.span);
-                    evaluator.record(|| Step::Applied { span: rule.span });
-                    self.pending = rule.flow.then;
+                if let Some(rule) = self.try_rule(scope, evaluator)? {
                     return Ok(Some(rule));
                 }
-                while self.place < rules.len() && continues_chain(rules, self.place) {
-                    self.place += 1;
-                }
             }
-            self.place = rules.len();
             Ok(None)
         })
+    }
+
+    /// Tries the rule at this place, if there is one, and moves past it. One that fails takes its chain with it.
+    #[inline]
+    fn try_rule<S: Scope<Var = V>, T: Tracer>(
+        &mut self,
+        scope: &mut S,
+        evaluator: &mut Evaluator<T>,
+    ) -> Result<Option<&'a Rule<V, A>>, Fault> {
+        let rules = &self.list.rules;
+        let Some(rule) = rules.get(self.place) else { return Ok(None) };
+        self.place += 1;
+        if applies(rule, scope, evaluator).map_err(|fault| fault.at(rule.span))? {
+            evaluator.applied(rule.span);
+            evaluator.record(|| Step::Applied { span: rule.span });
+            self.pending = rule.flow.then;
+            return Ok(Some(rule));
+        }
+        while self.place < rules.len() && continues_chain(rules, self.place) {
+            self.place += 1;
+        }
+        Ok(None)
     }
 
     /// Replaces the flow of the rule last returned, where its action decides that.

@@ -15,7 +15,7 @@ use super::{Syntax, class};
 /// Below this weight a pattern is sure to compile, so that can wait for its first use.
 const SURELY_FITS: u64 = 20_000;
 
-/// How many patterns a worker runs on the meta engine before it prefers their compact form.
+/// How many patterns a worker runs on the meta engine before it prefers any compact form.
 const HOT_PATTERNS: usize = 128;
 
 /// How deep the alternatives of a wide choice are factored.
@@ -50,10 +50,9 @@ impl Automata {
         slots: &mut [Option<NonMaxUsize>],
         caches: &mut AutomatonCaches,
     ) -> Option<bool> {
-        let is_crowded = caches.len() >= HOT_PATTERNS && !caches.contains_key(&key);
-        if is_crowded
-            && alphabet == Alphabet::Bytes
+        if alphabet == Alphabet::Bytes
             && let Some(compact) = self.compact.get_or_init(|| Compact::new(&tree()?))
+            && (compact.is_direct() || (caches.len() >= HOT_PATTERNS && !caches.contains_key(&key)))
             && let Some(found) = compact.search(input.haystack(), input.start(), slots)
         {
             return Some(found);

@@ -1,9 +1,14 @@
 //! A plain pattern as a few cache lines of steps.
 //!
-//! The meta engine is the fastest while its tables are in the processor's cache, but they take over
-//! 10 KB for each pattern. When traffic is spread over thousands of rules, fetching them costs far more
-//! than searching. Most such rules are literals, runs of a set and groups, which this tries directly.
-//! It backtracks, so it gives up after a fixed amount of work and leaves the search to the meta engine.
+//! A third engine has to earn its place. The meta engine's tables take over 10 KB for each pattern, and when traffic is
+//! spread over thousands of rules, fetching them costs far more than searching. In the load test's `hit` scenario, whole
+//! requests need about 15% more CPU without this one, and the process 40 MB more memory. It is also the quicker for
+//! the patterns that nearly every file has, such as `^(.*)$`, since it need not read what `.*` takes.
+//!
+//! Most rules are literals, runs of a set and groups, which it tries directly. It backtracks, so it gives up after a
+//! fixed amount of work and leaves the search to the meta engine.
+
+use std::ops::Range;
 
 use regex_automata::util::primitives::NonMaxUsize;
 use regex_syntax::hir::Look;
@@ -14,6 +19,7 @@ use super::tree::Node;
 const MAX_STEPS: usize = 64;
 /// Steps taken plus bytes scanned, for one search.
 const MAX_WORK: usize = 2048;
+const MAX_DIRECT_CHOICES: usize = 3;
 const UNBOUNDED: u8 = u8::MAX;
 const LITERAL: usize = 13;
 
@@ -32,6 +38,12 @@ enum Step {
         max: u8,
         greedy: bool,
     },
+    /// A `Run` of any bytes at all, which need not be read.
+    Any {
+        min: u8,
+        max: u8,
+        greedy: bool,
+    },
     Save(u8),
     Start,
     End,
@@ -41,20 +53,29 @@ enum Step {
 }
 
 /// For subjects in which a character is a byte.
-pub struct Compact(Box<[Step]>);
+pub struct Compact {
+    steps: Box<[Step]>,
+    is_direct: bool,
+}
 
 impl Compact {
     /// `None` if the pattern is not plain enough.
     pub fn new(root: &Node) -> Option<Self> {
         let mut compiler = Compiler { steps: Vec::new(), sealed: 0 };
         compiler.add(root)?;
-        Some(Self(compiler.steps.into()))
+        Some(Self { is_direct: is_direct(&compiler.steps), steps: compiler.steps.into() })
+    }
+
+    /// Whether it is tried from one starting point, and has few ways to go from there.
+    #[inline]
+    pub fn is_direct(&self) -> bool {
+        self.is_direct
     }
 
     /// `slots` must all be `None`, and still are if it finds nothing. The result is `None` if it gave up.
     pub fn search(&self, subject: &[u8], start: usize, slots: &mut [Option<NonMaxUsize>]) -> Option<bool> {
-        let last = if matches!(self.0.first(), Some(Step::Start)) { start } else { subject.len() };
-        let mut search = Search { steps: &self.0, subject, slots, work_left: MAX_WORK };
+        let last = if matches!(self.steps.first(), Some(Step::Start)) { start } else { subject.len() };
+        let mut search = Search { steps: &self.steps, subject, slots, work_left: MAX_WORK };
         for from in start..=last {
             if search.run(0, from)? {
                 search.slots.iter_mut().take(1).for_each(|slot| *slot = NonMaxUsize::new(from));
@@ -63,6 +84,16 @@ impl Compact {
         }
         Some(false)
     }
+}
+
+fn is_direct(steps: &[Step]) -> bool {
+    let is_choice = |step: &&Step| match step {
+        Step::Run { min, max, .. } | Step::Any { min, max, .. } => min != max,
+        step => matches!(step, Step::Fork(_)),
+    };
+    let takes_anything = |step: &Step| matches!(step, Step::Any { .. } | Step::Save(_));
+    let has_one_start = matches!(steps.first(), Some(Step::Start)) || steps.iter().all(takes_anything);
+    has_one_start && steps.iter().filter(is_choice).count() <= MAX_DIRECT_CHOICES
 }
 
 struct Compiler {
@@ -141,7 +172,8 @@ fn run(node: &Node, min: u32, max: Option<u32>, greedy: bool) -> Option<Step> {
     let mut ranges = [*own.first()?; 6];
     ranges.get_mut(..own.len())?.copy_from_slice(&own);
     let max = max.map_or(Some(UNBOUNDED), |max| u8::try_from(max).ok().filter(|&max| max != UNBOUNDED))?;
-    Some(Step::Run { ranges, min: min.try_into().ok()?, max, greedy })
+    let min = min.try_into().ok()?;
+    Some(if own == [(0, u8::MAX)] { Step::Any { min, max, greedy } } else { Step::Run { ranges, min, max, greedy } })
 }
 
 struct Search<'a> {
@@ -168,16 +200,15 @@ impl Search<'_> {
                 }
                 Step::Run { ref ranges, min, max, greedy } => {
                     let most = rest.len().min(if max == UNBOUNDED { MAX_WORK } else { max.into() });
-                    let is_member = |byte: &&u8| ranges.iter().any(|(first, last)| (first..=last).contains(byte));
+                    let is_member =
+                        |byte: &&u8| ranges.iter().fold(false, |is, (first, last)| is | (first..=last).contains(byte));
                     let length = rest[..most].iter().take_while(is_member).count();
                     self.work_left = self.work_left.checked_sub(length)?;
-                    let mut lengths = usize::from(min)..=length;
-                    while let Some(length) = if greedy { lengths.next_back() } else { lengths.next() } {
-                        if self.run(next, at + length)? {
-                            return Some(true);
-                        }
-                    }
-                    return Some(false);
+                    return self.run_from_any(next, at + usize::from(min)..at + length + 1, greedy);
+                }
+                Step::Any { min, max, greedy } => {
+                    let length = if max == UNBOUNDED { rest.len() } else { rest.len().min(max.into()) };
+                    return self.run_from_any(next, at + usize::from(min)..at + length + 1, greedy);
                 }
                 Step::Save(slot) => {
                     let found = self.run(next, at)?;
@@ -193,6 +224,15 @@ impl Search<'_> {
         }
         self.save(1, at, true);
         Some(true)
+    }
+
+    fn run_from_any(&mut self, next: usize, mut places: Range<usize>, last_first: bool) -> Option<bool> {
+        while let Some(at) = if last_first { places.next_back() } else { places.next() } {
+            if self.run(next, at)? {
+                return Some(true);
+            }
+        }
+        Some(false)
     }
 
     fn save(&mut self, slot: usize, at: usize, found: bool) {

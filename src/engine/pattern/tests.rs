@@ -104,7 +104,8 @@ fn requirements_keep_anchors_and_multiply_out_choices() {
 }
 
 fn random_pattern(random: &mut fastrand::Rng, depth: u32) -> String {
-    const ATOMS: &[&str] = &["a", "b", "A", "/", "ab", ".", "[ab]", "[^a]", r"\w", "é", "^", "$", r"\b", "(?i)"];
+    const ATOMS: &[&str] =
+        &["a", "b", "A", "/", "ab", ".", "(?s:.)", "[ab]", "[^a]", r"\w", "é", "^", "$", r"\b", "(?i)"];
     const REPEATS: &[&str] = &["", "", "", "", "?", "*", "+", "*?", "{2}", "{1,2}", "++"];
     let mut pattern = String::new();
     for _ in 0..random.usize(1..4) {

@@ -2,7 +2,7 @@
 //!
 //! A connection is either busy or parked. The state of an exchange is large, so it lives in a box that is made when a
 //! request arrives and is used for as long as more follow soon. A parked connection holds only its stream, a timer and
-//! a few words.
+//! a few words. One whose request followed no other closely is parked at once, and then holds no buffer either.
 
 mod client;
 
@@ -90,6 +90,7 @@ impl Connection<'_> {
         loop {
             let mut workspace = worker.workspaces.take();
             let began = if self.is_new { self.idle_since } else { Moment::now() };
+            let is_in_burst = !self.is_new && began < self.idle_since + PARK_AFTER;
             let deadline = began + worker.limits().header_timeout;
             let transferred = self.stream.transferred();
             let read = poll_fn(|context| self.poll_request(context, &mut workspace, &mut watchdog.timer, deadline));
@@ -111,6 +112,10 @@ impl Connection<'_> {
             drop(generation);
 
             self.idle_since = Moment::now();
+            if !is_in_burst {
+                self.stream.socket().release_input();
+                return None;
+            }
             let patience = PARK_AFTER.min(worker.limits().idle_timeout);
             match poll_fn(|context| self.poll_next_request(context, &mut watchdog.timer, patience)).await {
                 Waited::Arrived => {}

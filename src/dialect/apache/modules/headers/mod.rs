@@ -144,7 +144,7 @@ fn edit_request<T: Tracer>(
 /// Apache holds a request header that came more than once as one line.
 fn join_repeats(name: &[u8], record: &mut Record) {
     let received = record.headers().iter().filter(|field| field.received && field.name.eq_ignore_ascii_case(name));
-    if received.count() > 1 {
+    if record.headers().all(name).nth(1).is_some() && received.count() > 1 {
         let mut joined = take(&mut record.shared.buffer);
         joined.clear();
         record.headers().write_joined(name, &mut joined);
