@@ -17,7 +17,9 @@ pub fn report(request: &Request, running: &Running) -> Value {
     let plan = running.plan();
     let mut counted = HashMap::default();
     for snapshot in running.workers.snapshots(true).into_iter().filter(|snapshot| Arc::ptr_eq(&snapshot.plan, &plan)) {
-        snapshot.hits.into_iter().for_each(|(rule, hits)| *counted.entry(rule).or_insert(0u64) += hits);
+        for (rule, hits) in snapshot.hits {
+            *counted.entry(rule).or_insert(0u64) += hits;
+        }
     }
     let all = plan
         .sites

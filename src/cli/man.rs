@@ -41,7 +41,8 @@ fn write_page(command: Command, page: &mut Vec<u8>) -> io::Result<()> {
     whole.render_synopsis_section(page)?;
     write_examples(&command, ".SH", page)?;
     for subcommand in command.get_subcommands() {
-        let (man, mut sections) = (Man::new(subcommand.clone()), Vec::new());
+        let man = Man::new(subcommand.clone());
+        let mut sections = Vec::new();
         man.render_description_section(&mut sections)?;
         man.render_synopsis_section(&mut sections)?;
         man.render_options_section(&mut sections)?;

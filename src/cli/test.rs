@@ -32,6 +32,7 @@ The exit status is 1 if a case fails or a file cannot be run.";
 #[command(after_help = EXAMPLES, arg_required_else_help = true)]
 #[command(group(ArgGroup::new("some_rules").args(["rules", "config", "map"]).multiple(true)))]
 #[command(mut_group("RuleOptions", |group| group.requires("some_rules")))]
+#[command(mut_group("OriginOptions", |group| group.requires("some_rules")))]
 pub struct Test {
     /// TOML files of cases, CSV files of URL and expected target, and folders to search for both
     #[arg(required = true)]
@@ -115,7 +116,9 @@ fn test_files(named: &Path, rules: Option<&Built>) -> Result<Vec<PathBuf>, Strin
 
 fn render(Summary { results, errors }: &Summary) -> String {
     let mut screen = Screen::new(wants_colour(&std::io::stdout()));
-    results.failures.iter().for_each(|failure| write_failure(failure, &mut screen));
+    for failure in &results.failures {
+        write_failure(failure, &mut screen);
+    }
     if !errors.is_empty() {
         screen.gap().line(0).put(Ink::Red, format_args!("{} could not be run", counted(errors.len(), "file")));
     }

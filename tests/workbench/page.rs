@@ -166,6 +166,8 @@ fn an_edit_is_bounded_and_comes_only_from_the_page() {
     let folder = Folder::with(&[("site.conf", "Redirect /a /b\n")]);
     let proxy = folder.serve(&format!("--rules site.conf {ADMIN}"));
     assert!(try_edit(&proxy, "site.conf", &"#".repeat(300_000), "/").unwrap_err().contains("256 KiB"));
+    let doubling = format!("Define A x\n{}", "Define A ${A}${A}\n".repeat(23));
+    assert!(try_edit(&proxy, "site.conf", &doubling, "/").unwrap().to_string().contains("too large"));
     assert_eq!(post(&proxy, "application/json", &" ".repeat(1_100_000)).0, 413);
     assert_eq!(post(&proxy, "text/plain", r#"{"question": {}, "edits": {}}"#).0, 415);
     assert_eq!(post(&proxy, "application/json", "{").0, 400);

@@ -99,6 +99,21 @@ fn a_test_can_expect_a_file_a_script_or_the_fallback() {
 }
 
 #[test]
+fn a_sheet_can_lead_to_a_file_or_a_script() {
+    let folder = site();
+    folder.write("t.csv", "/blog/x?p=1,/index.php?p=1\n/a.css,/a.css\n/blog/y,/other.php\n");
+    let (_, text) = folder.run(&format!("test {WHOLE} t.csv"));
+    assert_has(&text, &["t.csv:3", "2 passed, 1 failed"]);
+    assert_eq!(folder.run("test --fallback http://old.example t.csv").0, 2);
+}
+
+#[test]
+fn the_json_of_check_has_every_chain_of_a_list() {
+    let rows: String = (0..151).map(|row| format!("/{row},/{}\n", row + 1)).collect();
+    assert_eq!(json_of(&Folder::with(&[("list.csv", &rows)]), "check --rules list.csv")["warnings"], 150);
+}
+
+#[test]
 fn check_and_replay_say_what_keeps_the_old_server_alive() {
     let folder = site();
     let (status, text) = folder.run(&format!("check --strict {WHOLE}"));

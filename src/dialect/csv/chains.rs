@@ -60,7 +60,7 @@ pub fn report(list: &Redirects, source: &Source, loader: &mut Loader) -> Vec<usi
                     loader.fall_back(BROKEN_ROWS, list.rows[row].span, "row", &message);
                     falling_back.push(row);
                 }
-            } else if !cycle.iter().any(|&row| is_in_loop[row]) && loops <= MAX_ERRORS {
+            } else if !cycle.iter().any(|&row| is_in_loop[row]) && loops <= loader.most_findings(MAX_ERRORS) {
                 loader.error(list.rows[cycle[0]].span, message).help(
                     "change or delete a row; a source matches in either scheme, and with any query unless it has one",
                 );
@@ -70,7 +70,7 @@ pub fn report(list: &Redirects, source: &Source, loader: &mut Loader) -> Vec<usi
             && !is_in_loop[number]
         {
             chains += 1;
-            if chains <= MAX_WARNINGS {
+            if chains <= loader.most_findings(MAX_WARNINGS) {
                 let message = format!("row {} leads to row {}, which redirects again", line(number), line(next));
                 loader
                     .warn("redirect-chain", row.span, message)
@@ -78,7 +78,7 @@ pub fn report(list: &Redirects, source: &Source, loader: &mut Loader) -> Vec<usi
             }
         }
     }
-    if chains > MAX_WARNINGS {
+    if chains > loader.most_findings(MAX_WARNINGS) {
         loader.warn("redirect-chain", None, format!("{} more rows lead to another redirect", chains - MAX_WARNINGS));
     }
     falling_back

@@ -60,7 +60,7 @@ impl<'a> Sheet<'a> {
             let span = self.source.span_of(record.written.lines().next().unwrap_or(record.written));
             let Err((cause, help)) = self.row(&record, span, |cells| take(cells, loader)) else { continue };
             errors += 1;
-            if errors <= MAX_ERRORS {
+            if errors <= loader.most_findings(MAX_ERRORS) {
                 loader.error(span, cause).help(help);
             } else {
                 first_unreported.get_or_insert(span);

@@ -87,6 +87,8 @@ pub struct Loader<'a> {
     shared: HashMap<TypeId, Box<dyn Any>>,
     /// The waived features that no scope has taken yet.
     waivers: Vec<Gap>,
+    /// For `count_text`.
+    text_length: usize,
 }
 
 impl<'a> Loader<'a> {
@@ -97,6 +99,7 @@ impl<'a> Loader<'a> {
             patterns: HashMap::default(),
             shared: HashMap::default(),
             waivers: Vec::new(),
+            text_length: 0,
         }
     }
 
@@ -120,7 +123,9 @@ impl<'a> Loader<'a> {
         self.report.files.push(path.into());
         let overlay = &self.options.overlay;
         let name = overlay.stand_in(path).unwrap_or(path);
-        match overlay.read(path) {
+        let read = self.count_text(0).map_err(String::from).and_then(|()| overlay.read(path));
+        self.text_length += read.as_ref().map_or(0, |decoded| decoded.text.len());
+        match read {
             Ok(decoded) => Some(self.report.sources.add_as(name, path, decoded)),
             Err(cause) => {
                 self.error(named_at, format!("cannot read {}: {cause}", name.display()));
@@ -180,6 +185,11 @@ impl<'a> Loader<'a> {
         if count > MAX_ALWAYS_TRIED {
             self.outline(|all| all.linear_runs.push(LinearRun { span, count, what }));
         }
+    }
+
+    /// How many findings of one kind a reader should report. `check` can show them all, and the others show `usual`.
+    pub fn most_findings(&self, usual: usize) -> usize {
+        if self.options.with_outlines { usize::MAX } else { usual }
     }
 
     /// Calls `add` if the linter is to run.

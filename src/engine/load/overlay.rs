@@ -14,6 +14,7 @@ use foldhash::HashMap;
 
 use super::{Decoded, Loader, Source, Sources, Span, decode, read_file};
 
+const MAX_GROWTH: usize = 4 * 1024 * 1024;
 const OUT_OF_REACH: &str = "an edit can use only the files and folders that the site's own rules name";
 
 /// What a load has used beside its rule files.
@@ -39,6 +40,8 @@ pub enum Overlay {
         sources: HashMap<PathBuf, Arc<Source>>,
         inputs: Inputs,
         edits: HashMap<PathBuf, String>,
+        /// The most bytes of rule text, with files counted each time they are included, and variables expanded.
+        allowance: usize,
     },
 }
 
@@ -49,8 +52,9 @@ impl Overlay {
 
     /// `sources` and `inputs` are those of the load that is serving.
     pub fn sealed(sources: &Sources, inputs: &Inputs, edits: HashMap<PathBuf, String>) -> Self {
+        let own_size: usize = sources.iter().map(|source| source.text().len()).sum();
         let sources = sources.iter().map(|source| (source.path().into(), Arc::clone(source))).collect();
-        Self::Sealed { sources, inputs: inputs.clone(), edits }
+        Self::Sealed { sources, inputs: inputs.clone(), edits, allowance: 2 * own_size + MAX_GROWTH }
     }
 
     pub fn is_sealed(&self) -> bool {
@@ -79,6 +83,18 @@ impl Overlay {
 }
 
 impl Loader<'_> {
+    /// To be called before rule text is read or made. A few lines that include or expand others could otherwise take
+    /// all the memory of the process that serves.
+    pub fn count_text(&mut self, length: usize) -> Result<(), &'static str> {
+        self.text_length += length;
+        match *self.options.overlay {
+            Overlay::Sealed { allowance, .. } if self.text_length > allowance => {
+                Err("the edit makes the rules too large")
+            }
+            _ => Ok(()),
+        }
+    }
+
     /// To be asked before a path that a rule file names is used by other means than `read`. If not, there is an error.
     #[must_use]
     pub fn may_use(&mut self, path: &Path, named_at: Span) -> bool {

@@ -3,7 +3,7 @@
 use serde::Serialize;
 
 use super::Given;
-use super::origin::ExpectedOrigin;
+use super::origin::{ExpectedOrigin, push_local_target};
 use super::table::Table;
 use crate::engine::pattern::PatternCaches;
 use crate::engine::{Decision, Loader, Outcome, Pattern, PatternOptions, Syntax};
@@ -173,6 +173,11 @@ impl Expected {
         let reached = match &exchange.forwarded {
             Some(forwarded) if is_path => Some(text(forwarded.target_as_sent())),
             Some(forwarded) => decision.upstream().is_some().then(|| forwarded_url(forwarded, decision)),
+            None if is_path && matches!(exchange.outcome, Outcome::File | Outcome::Script) => {
+                let mut target = Vec::new();
+                push_local_target(decision, &mut target);
+                Some(text(&target))
+            }
             None => response.headers.first(b"Location").map(text),
         };
         let Some(reached) = reached else { return false };

@@ -16,7 +16,7 @@ use tempfile::TempDir;
 
 use self::expected::{Expected, Mismatch};
 pub use self::given::Given;
-pub use self::origin::path_below_root;
+pub use self::origin::{path_below_root, push_local_target};
 pub use self::search::Found;
 use super::digest::first_errors;
 use super::explain::{Account, Explainer, working_folder};

@@ -27,6 +27,21 @@ pub fn path_below_root(file: &SiteFile) -> &[u8] {
     below.strip_prefix(b"/").unwrap_or(below)
 }
 
+/// Appends the URL by which a file could be asked for directly, or a script with its path info and query.
+pub fn push_local_target(decision: &Decision, out: &mut Vec<u8>) {
+    out.push(b'/');
+    out.extend_from_slice(path_below_root(&decision.file));
+    if decision.outcome != Outcome::Script {
+        return;
+    }
+    let variable = |name: &[u8]| decision.script.variables.get(name).filter(|value| !value.is_empty());
+    out.extend_from_slice(variable(b"PATH_INFO").unwrap_or_default());
+    if let Some(query) = variable(b"QUERY_STRING") {
+        out.push(b'?');
+        out.extend_from_slice(query);
+    }
+}
+
 fn judge_path(key: &'static str, wanted: Option<&String>, file: &SiteFile, found: &mut Mismatches) {
     let Some(wanted) = wanted else { return };
     let below = path_below_root(file);

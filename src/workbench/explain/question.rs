@@ -108,7 +108,9 @@ impl Question {
             next.headers.retain(|line| !line.name.to_ascii_lowercase().starts_with("content-"));
         }
         if next.address.host() == self.address.host() {
-            set_cookies.iter().for_each(|line| next.keep_cookie(line));
+            for line in set_cookies {
+                next.keep_cookie(line);
+            }
         } else {
             next.headers.retain(|line| !line.is("Cookie") && !line.is("Authorization"));
         }

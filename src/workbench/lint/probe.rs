@@ -275,7 +275,7 @@ impl<'a> Prober<'a> {
         (0..2 * hosts.len() * targets.len()).map(move |turn| {
             let target = targets[turn % targets.len()].clone();
             let rest = turn / targets.len();
-            let address = Address { https: rest % 2 == 0, authority: hosts[rest / 2].clone(), target };
+            let address = Address { https: rest.is_multiple_of(2), authority: hosts[rest / 2].clone(), target };
             Question::new(method.as_deref(), address, headers.clone(), None, LOOPBACK)
         })
     }

@@ -11,7 +11,7 @@ use crate::http::request::Refusal;
 use crate::http::url::split_query;
 use crate::http::{Request, Response, Role, push_number};
 use crate::proxy::Plan;
-use crate::workbench::cases::path_below_root;
+use crate::workbench::cases::push_local_target;
 use crate::workbench::simulation::Simulator;
 
 /// A rule, with the number of its site.
@@ -156,18 +156,12 @@ impl<'a> Player<'a> {
                 push_target(path, query, out);
             }
             Kind::File(status) => {
-                _ = write!(out, "file {status} /");
-                out.extend_from_slice(path_below_root(&decision.file));
+                _ = write!(out, "file {status} ");
+                push_local_target(decision, out);
             }
             Kind::Script => {
-                let variable = |name: &[u8]| decision.script.variables.get(name).filter(|value| !value.is_empty());
-                out.extend_from_slice(b"script /");
-                out.extend_from_slice(path_below_root(&decision.file));
-                out.extend_from_slice(variable(b"PATH_INFO").unwrap_or_default());
-                if let Some(query) = variable(b"QUERY_STRING") {
-                    out.push(b'?');
-                    out.extend_from_slice(query);
-                }
+                out.extend_from_slice(b"script ");
+                push_local_target(decision, out);
             }
             Kind::FellBack(_) => out.extend_from_slice(b"fall back"),
             Kind::Redirected(status) => {
@@ -193,12 +187,18 @@ impl<'a> Player<'a> {
             Kind::Unchanged | Kind::Rewritten | Kind::Proxied => {
                 let sent = self.decision().headers(request);
                 let added = sent.iter().filter(|field| !own.all(field.name).any(|value| value == field.value));
-                added.filter(|field| field.role != Role::OriginalUrl).for_each(|field| list(field.name, field.value));
-                own.iter().filter(|field| sent.first(field.name).is_none()).for_each(|it| list(it.name, b"(removed)"));
+                for field in added.filter(|field| field.role != Role::OriginalUrl) {
+                    list(field.name, field.value);
+                }
+                for field in own.iter().filter(|field| sent.first(field.name).is_none()) {
+                    list(field.name, b"(removed)");
+                }
             }
             Kind::Redirected(_) | Kind::Answered(_) | Kind::File(_) => {
                 let fields = self.decision().response.headers.iter();
-                fields.filter(|it| !it.name.eq_ignore_ascii_case(b"Location")).for_each(|it| list(it.name, it.value));
+                for field in fields.filter(|field| !field.name.eq_ignore_ascii_case(b"Location")) {
+                    list(field.name, field.value);
+                }
             }
             _ => {}
         }

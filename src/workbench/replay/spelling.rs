@@ -75,7 +75,8 @@ mod tests {
     use super::*;
 
     fn spelled(location: &str) -> String {
-        let (mut request, mut out) = (Request::default(), Vec::new());
+        let mut request = Request::default();
+        let mut out = Vec::new();
         request.parse(b"GET /a/b HTTP/1.1\r\nHost: h\r\n\r\n").unwrap();
         push_url(location.as_bytes(), &request, &mut out);
         String::from_utf8(out).unwrap()

@@ -161,6 +161,7 @@ impl<'c> Preprocessor<'c> {
             from = start + 2;
             match value {
                 Some(Some(value)) => {
+                    loader.count_text(value.len())?;
                     from = start + value.len();
                     directive.arguments.splice(start..=end, value);
                 }

@@ -115,7 +115,7 @@ fn confine(flaw: Flaw, span: Span, loader: &mut Loader) -> Result<Gap, Flaw> {
 }
 
 fn warn(name: &'static str, span: Span, message: &str, help: &str, loader: &mut Loader) {
-    if loader.report.diagnostics.len() < MAX_ERRORS {
+    if loader.report.diagnostics.len() < loader.most_findings(MAX_ERRORS) {
         loader.warn(name, span, message).help(help);
     }
 }

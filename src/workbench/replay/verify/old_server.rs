@@ -90,6 +90,7 @@ impl OldServer {
             if listeners.iter().any(|(earlier, _)| earlier.https == url.https) {
                 return Err("give --verify at most once for http and once for https".into());
             }
+            #[expect(clippy::disallowed_methods, reason = "there is no worker here to hold up")]
             let addresses = (unbracketed(&url.host), url.port).to_socket_addrs();
             let addresses = addresses.map_err(|error| format!("cannot find the old server {url}: {error}"))?;
             listeners.push((url.clone(), addresses.collect()));
