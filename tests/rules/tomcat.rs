@@ -49,6 +49,85 @@ fn the_default_servlet_serves_files_and_nothing_private() {
 }
 
 #[test]
+fn a_folders_redirect_keeps_the_path_as_it_was_written() {
+    let mut site = application("RewriteRule ^/v/(.*)$ /$1 [L]", "", &["docs/a.txt", "a;b/a.txt"]).whole();
+    site.assert_verdicts(&[
+        ("/shop/a%3bb", "302 /shop/a%3bb/"),
+        ("/shop/v/a%3bb?q", "302 /shop/a%3bb/?q"),
+        ("/shop/docs;jsessionid=1?q", "302 /shop/docs;jsessionid=1/?q"),
+        ("/shop/v/docs;jsessionid=1", "302 /shop/docs/;jsessionid=1"),
+        ("//other.example/../shop/docs", "302 /other.example/../shop/docs/"),
+    ]);
+    site.options.context_path = Some("/".parse().unwrap());
+    site.assert_verdicts(&[("//docs", "302 /docs/")]);
+}
+
+#[test]
+fn other_methods_get_the_same_answer_for_every_path() {
+    let site = application("", "", &["docs/a.css"]).whole();
+    for path in ["/shop/docs/a.css", "/shop/docs", "/shop/none"] {
+        for (method, status) in [("OPTIONS", "200"), ("DELETE", "405"), ("TRACE", "405"), ("PATCH", "501")] {
+            site.assert_verdicts(&[(&format!("{method} {path}"), status)]);
+        }
+    }
+}
+
+#[test]
+fn a_mapping_of_the_default_servlet_takes_the_other_files_from_it() {
+    let with = |patterns: &str| {
+        let web_xml = format!("<servlet-mapping><servlet-name>default</servlet-name>{patterns}</servlet-mapping>");
+        application("", &web_xml, &["a.css", "a.txt", "index.html"]).whole()
+    };
+    with("<url-pattern>*.css</url-pattern>").assert_verdicts(&[
+        ("/shop/a.css", "file /a.css"),
+        ("/shop/a.txt", "404"),
+        ("/shop/", "404"),
+    ]);
+    with("<url-pattern>*.css</url-pattern><url-pattern>/</url-pattern>")
+        .assert_verdicts(&[("/shop/a.txt", "file /a.txt")]);
+}
+
+#[test]
+fn what_a_redeclared_default_servlet_adds_falls_back() {
+    let with = |class: &str, name: &str, value: &str| {
+        let web_xml = format!(
+            "<servlet><servlet-name>default</servlet-name><servlet-class>{class}</servlet-class>
+             <init-param><param-name>{name}</param-name><param-value>{value}</param-value></init-param></servlet>"
+        );
+        application("", &web_xml, &["a.css"]).whole().in_front()
+    };
+    let own = "org.apache.catalina.servlets.DefaultServlet";
+    with(own, "listings", "true").assert_verdicts(&[("/shop/", "fallback"), ("/shop/a.css", "file /a.css")]);
+    with(own, "readonly", "false").assert_verdicts(&[("PUT /shop/new", "fallback"), ("/shop/", "404")]);
+    with("com.example.Gate", "debug", "0").assert_verdicts(&[("/shop/a.css", "fallback")]);
+}
+
+#[test]
+fn files_that_tomcat_may_find_elsewhere_are_left_to_it() {
+    let context = r#"<Context sessionCookieName="sid"><Resources>
+        <PreResources base="/srv/theme" webAppMount="/theme"/><PostResources base="/srv/media" webAppMount="/media/"/>
+        </Resources></Context>"#;
+    let rules = "RewriteCond %{REQUEST_PATH} !-f\nRewriteRule .*\\.png /none.gif [R]";
+    let files = [
+        ("a/WEB-INF/rewrite.config", rules),
+        ("a/META-INF/context.xml", context),
+        ("a/theme/a.css", ""),
+        ("a/media/a.png", ""),
+    ];
+    let mut site = Site::new(Dialect::Tomcat, "a/WEB-INF/rewrite.config", &files).whole().in_front();
+    site.options.document_root = Some("a".into());
+    site.assert_verdicts(&[
+        ("/theme/a.css", "fallback"),
+        ("/media/a.png", "file /media/a.png"),
+        ("/media/b.png", "fallback"),
+        ("/media/b.css", "fallback"),
+        ("/media/", "fallback"),
+        ("/themes", "404"),
+        ("/b.png;sid=1", "302 /none.gif;sid=1"),
+    ]);
+}
+
+#[test]
 fn what_java_code_takes_or_guards_falls_back() {
     let web_xml = "<servlet-mapping><servlet-name>a</servlet-name><url-pattern>/api/*</url-pattern></servlet-mapping>
         <filter-mapping><url-pattern> *.pdf </url-pattern></filter-mapping>

@@ -4,9 +4,11 @@ mod confinement;
 mod failures;
 mod files;
 mod fixtures;
+mod iis;
 mod logins;
 mod php;
 mod rule_files;
 #[path = "../proxy/support/mod.rs"]
 #[allow(dead_code, unused_imports, reason = "the proxy's tests use the rest")]
 mod support;
+mod tomcat;

@@ -5,9 +5,11 @@ use std::str::FromStr;
 use super::url;
 use crate::engine::files::Kind;
 use crate::engine::index::ByteMap;
-use crate::engine::{Evaluator, Span, Tracer};
+use crate::engine::{Evaluator, Fault, Span, Tracer};
 use crate::http::assign;
 use crate::http::escape::Escaper;
+
+const MAY_BE_MOUNTED: Fault = Fault::cannot_run("Tomcat also looks for this file outside the application's folder");
 
 /// `--context-path`. It has no final slash, so ROOT's is empty.
 #[derive(Clone, Debug, Default, PartialEq, Eq, serde::Deserialize)]
@@ -45,8 +47,13 @@ impl ContextPath {
     /// The rest of a decoded path, if it lies in the application.
     #[inline]
     pub(super) fn strip<'p>(&self, path: &'p [u8]) -> Option<&'p [u8]> {
-        path.strip_prefix(&self.decoded[..]).filter(|rest| matches!(rest, [] | [b'/', ..]))
+        strip_folder(path, &self.decoded)
     }
+}
+
+#[inline]
+fn strip_folder<'p>(path: &'p [u8], folder: &[u8]) -> Option<&'p [u8]> {
+    path.strip_prefix(folder).filter(|rest| matches!(rest, [] | [b'/', ..]))
 }
 
 #[derive(Default)]
@@ -66,6 +73,29 @@ pub struct Application {
     pub error_pages: Vec<ErrorPage>,
     /// Whether it has classes, which may map more servlets than web.xml does.
     pub has_code: bool,
+    pub default_servlet: DefaultServlet,
+    pub follows_links: bool,
+    pub mounts: Vec<Mount>,
+}
+
+/// What web.xml changes about the servlet that serves files.
+#[derive(Default)]
+pub struct DefaultServlet {
+    /// It has patterns of its own, which take the place of `/`.
+    pub is_remapped: bool,
+    /// The parameter that has it list folders.
+    pub listings: Option<Span>,
+    /// The parameter that has it accept PUT and DELETE.
+    pub writable: Option<Span>,
+}
+
+/// A path at which Tomcat also finds files outside the application's folder. rerail does not look there.
+pub struct Mount {
+    pub span: Span,
+    /// With no final slash.
+    pub path: Vec<u8>,
+    /// Its files hide those of the application's folder.
+    pub comes_first: bool,
 }
 
 pub struct ErrorPage {
@@ -78,8 +108,10 @@ pub struct ErrorPage {
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub enum Servlet {
-    /// The one that serves files.
+    /// No pattern fits, so Tomcat answers 404.
     #[default]
+    None,
+    /// The one that serves files.
     Default,
     Jsp,
     /// One of web.xml, with the place of its pattern.
@@ -200,6 +232,15 @@ impl Application {
                 }
                 mapping.path.truncate(folder_length);
             }
+        }
+    }
+
+    /// Fails if Tomcat may find something else at `path` than `found`, which the application's folder has there.
+    pub fn check_mounts(&self, path: &[u8], found: Kind) -> Result<(), Fault> {
+        let is_asked = |mount: &&Mount| mount.comes_first || found == Kind::Missing;
+        match self.mounts.iter().filter(is_asked).find(|mount| strip_folder(path, &mount.path).is_some()) {
+            Some(mount) => Err(MAY_BE_MOUNTED.at(mount.span)),
+            None => Ok(()),
         }
     }
 

@@ -2,12 +2,13 @@
 
 use super::application::Mapping;
 use super::{Tomcat, url, valve};
+use crate::engine::files::Kind;
 use crate::engine::{Decision, Driver, Evaluator, Fault, Outcome, Responded, Step, Tracer};
 use crate::http::{Request, Response, assign};
 
 const OTHER_APPLICATION: Fault = Fault::cannot_run("the path belongs to another application");
 const UNKNOWN_WELCOME_FILE: Fault =
-    Fault::cannot_run("the rules would see a folder's welcome file, and there is no copy of the application's files");
+    Fault::cannot_run("the rules would see a folder's welcome file, and rerail lacks some of the application's files");
 
 #[derive(Default)]
 pub struct State {
@@ -38,8 +39,9 @@ impl Driver for Tomcat {
             return Ok(());
         }
         application.map(inside, mapping, evaluator);
-        let may_lack_welcome_file =
-            self.valve.leaves_file_tests && self.valve.is_in_application && inside.ends_with(b"/");
+        let may_lack_welcome_file = self.valve.is_in_application
+            && inside.ends_with(b"/")
+            && (self.valve.leaves_file_tests || application.check_mounts(inside, Kind::Missing).is_err());
 
         let mut run = self.valve.start(application, mapping, request, valve);
         run.apply_rules(path, decision, evaluator)?;
@@ -55,7 +57,11 @@ impl Driver for Tomcat {
             application.serve(inside, request, mapping, decision, evaluator)?;
         }
         let is_error = decision.outcome == Outcome::Answer && decision.response.status >= 400;
-        if is_error && decision.response.location().is_none() && (serves_files || deployment.is_in_front()) {
+        // `R=404` sends its Location, and no page.
+        if is_error
+            && decision.response.headers.first(b"Location").is_none()
+            && (serves_files || deployment.is_in_front())
+        {
             let shown = application.show_error_page(serves_files, mapping, decision, evaluator);
             if may_fall_back {
                 shown?;

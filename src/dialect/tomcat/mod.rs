@@ -5,11 +5,13 @@
 //! rules, and `default_servlet` serves what they leave. `driver` calls the three in that order.
 
 mod application;
+mod context_xml;
 mod cookie;
 mod default_servlet;
 mod driver;
 mod flags;
 mod maps;
+mod media_types;
 mod read;
 mod session;
 mod url;

@@ -8,6 +8,14 @@ use crate::http::url::{AbsoluteUrl, Authority, default_port};
 use crate::http::{Request, assign};
 
 impl Application {
+    /// Renames the cookie and the path parameter.
+    pub fn name_session(&mut self, name: &str) {
+        if !name.is_empty() {
+            self.session_cookie = name.into();
+            self.session_parameter = format!("{name}=");
+        }
+    }
+
     /// The last session parameter of a path, with its name.
     pub fn session_in<'p>(&self, path: &'p [u8]) -> Option<&'p [u8]> {
         memchr::memrchr_iter(b';', path).find_map(|at| {

@@ -167,10 +167,12 @@ impl Scope for Run<'_> {
         }
         path.splice(..0, root.iter().copied());
         let mut files = evaluator.files();
+        let kind = files.kind(path);
+        self.application.check_mounts(&path[root.len()..], kind)?;
         Ok(match test {
-            FileTest::File => files.kind(path) == Kind::File,
-            FileTest::Folder => files.kind(path) == Kind::Folder,
-            FileTest::FileWithContent => files.kind(path) == Kind::File && !files.details(path).is_empty,
+            FileTest::File => kind == Kind::File,
+            FileTest::Folder => kind == Kind::Folder,
+            FileTest::FileWithContent => kind == Kind::File && !files.details(path).is_empty,
         })
     }
 }

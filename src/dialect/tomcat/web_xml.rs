@@ -1,14 +1,13 @@
 //! Reads what rerail needs of `WEB-INF/web.xml`: mappings, welcome files, types, error pages and the session's name.
 //!
-//! Where rerail serves the files, whatever else Tomcat would run for them may be a guard. So the elements of web.xml and
-//! the valves of `META-INF/context.xml` are held against lists of those that are read or known to be harmless.
+//! Where rerail serves the files, whatever else Tomcat would run for them may be a guard. So the elements of web.xml are
+//! held against a list of those that are read or known to be harmless.
 
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
-use super::application::{Application, ContextPath, ErrorPage, Servlet};
-use super::read::REMEDIES;
-use super::url;
+use super::application::{Application, ContextPath, DefaultServlet, ErrorPage, Servlet};
+use super::{context_xml, url};
 use crate::dialect::common::xml::{self, Element};
 use crate::engine::{Loader, Span};
 
@@ -19,11 +18,7 @@ const KNOWN_ELEMENTS: &str = "servlet servlet-mapping filter filter-mapping secu
     service-ref resource-ref resource-env-ref message-destination message-destination-ref persistence-context-ref \
     persistence-unit-ref post-construct pre-destroy data-source mail-session";
 
-/// They log, or act on what only code produces. The rewrite valve is the one that rerail runs.
-const HARMLESS_VALVES: &str = "RewriteValve AccessLogValve ExtendedAccessLogValve JsonAccessLogValve JDBCAccessLogValve \
-    RemoteIpValve SSLValve ErrorReportValve JsonErrorReportValve StuckThreadDetectionValve CrawlerSessionManagerValve \
-    PersistentValve BasicAuthenticator DigestAuthenticator FormAuthenticator NonLoginAuthenticator SSLAuthenticator \
-    SpnegoAuthenticator SingleSignOn";
+const DEFAULT_SERVLET: &str = "org.apache.catalina.servlets.DefaultServlet";
 
 pub fn load(context_path: ContextPath, root: Option<&Path>, loader: &mut Loader) -> Application {
     let mut application = Application {
@@ -44,10 +39,13 @@ pub fn load(context_path: ContextPath, root: Option<&Path>, loader: &mut Loader)
         }
     }
     if let Some(root) = root {
-        read_valves(&root.join("META-INF/context.xml"), &mut application, loader);
+        context_xml::load(&root.join("META-INF/context.xml"), &mut application, loader);
     }
     for pattern in ["*.jsp", "*.jspx"] {
         application.servlets.insert(pattern, Servlet::Jsp);
+    }
+    if !application.default_servlet.is_remapped {
+        application.servlets.insert("/", Servlet::Default);
     }
     if application.has_code && loader.options.deployment.serves_files() {
         let message = "the application has classes, which may guard its files by filters that web.xml does not show";
@@ -71,18 +69,7 @@ fn text(element: &Element, names: &[&str]) -> Option<String> {
 }
 
 fn read(descriptor: &Element, application: &mut Application, loader: &mut Loader) {
-    let declared: Vec<_> = below(descriptor, &["servlet", "servlet-name"]).iter().map(Element::content).collect();
-    for mapping in below(descriptor, &["servlet-mapping"]) {
-        let name = text(&mapping, &["servlet-name"]).unwrap_or_default();
-        for pattern in below(&mapping, &["url-pattern"]) {
-            let servlet = match name.as_str() {
-                "default" if !declared.contains(&name) => Servlet::Default,
-                "jsp" if !declared.contains(&name) => Servlet::Jsp,
-                _ => Servlet::Declared(report("servlet-mapping", &pattern, loader)),
-            };
-            application.servlets.insert(&pattern.content(), servlet);
-        }
-    }
+    read_servlets(descriptor, application, loader);
     for pattern in below(descriptor, &["jsp-config", "jsp-property-group", "url-pattern"]) {
         application.guarded.insert(&pattern.content(), report("jsp-property-group", &pattern, loader));
     }
@@ -93,9 +80,8 @@ fn read(descriptor: &Element, application: &mut Application, loader: &mut Loader
         let names = names.iter().map(|name| name.content().trim_start_matches('/').to_owned());
         application.welcome_files = names.filter(|name| !name.is_empty() && !name.contains("..")).collect();
     }
-    if let Some(name) = text(descriptor, &["session-config", "cookie-config", "name"]).filter(|name| !name.is_empty()) {
-        application.session_parameter = format!("{name}=");
-        application.session_cookie = name;
+    if let Some(name) = text(descriptor, &["session-config", "cookie-config", "name"]) {
+        application.name_session(&name);
     }
     for mapping in below(descriptor, &["mime-mapping"]).iter().rev() {
         if let (Some(extension), Some(media_type)) = (text(mapping, &["extension"]), text(mapping, &["mime-type"])) {
@@ -106,26 +92,48 @@ fn read(descriptor: &Element, application: &mut Application, loader: &mut Loader
     application.error_pages = pages.iter().rev().filter_map(error_page).collect();
 }
 
-fn is_among(names: &str, name: &str) -> bool {
+pub fn is_among(names: &str, name: &str) -> bool {
     names.split_whitespace().any(|known| known == name)
 }
 
-fn read_valves(path: &Path, application: &mut Application, loader: &mut Loader) {
-    let deployment = loader.options.deployment;
-    // An upstream still has the valves, and sees to them itself.
-    if !path.exists() || !(deployment.serves_files() || deployment.has_fallback()) {
-        return;
-    }
-    let Some(context) = loader.read(path, None).and_then(|source| xml::parse(source, loader)) else { return };
-    for valve in context.children_named("Valve") {
-        let class = valve.get("className").unwrap_or_default();
-        let name =
-            class.strip_prefix("org.apache.catalina.").and_then(|own| own.rsplit('.').next()).unwrap_or_default();
-        if matches!(name, "RemoteAddrValve" | "RemoteHostValve" | "RemoteCIDRValve") {
-            REMEDIES.rule_reads_client_address(valve.span(), loader);
+fn read_servlets(descriptor: &Element, application: &mut Application, loader: &mut Loader) {
+    let declared = below(descriptor, &["servlet"]);
+    let declaration_of = |name| declared.iter().find(|it| text(it, &["servlet-name"]).as_deref() == Some(name));
+    let mut replacement = None;
+    if let Some(servlet) = declaration_of("default") {
+        if text(servlet, &["servlet-class"]).as_deref() == Some(DEFAULT_SERVLET) {
+            read_default_servlet(servlet, &mut application.default_servlet, loader);
+        } else {
+            replacement = Some(servlet);
         }
-        if !is_among(HARMLESS_VALVES, name) {
-            application.guarded.insert("/*", report("Valve", &valve, loader));
+    }
+    for mapping in below(descriptor, &["servlet-mapping"]) {
+        let name = text(&mapping, &["servlet-name"]).unwrap_or_default();
+        application.default_servlet.is_remapped |= name == "default";
+        for pattern in below(&mapping, &["url-pattern"]) {
+            let servlet = match name.as_str() {
+                "default" if replacement.is_none() => Servlet::Default,
+                "jsp" if declaration_of("jsp").is_none() => Servlet::Jsp,
+                _ => Servlet::Declared(report("servlet-mapping", &pattern, loader)),
+            };
+            application.servlets.insert(&pattern.content(), servlet);
+        }
+    }
+    // Tomcat's own web.xml maps `/` by the servlet's name, whatever its class.
+    if let Some(servlet) = replacement
+        && !application.default_servlet.is_remapped
+    {
+        application.servlets.insert("/", Servlet::Declared(report("servlet", servlet, loader)));
+    }
+}
+
+fn read_default_servlet(servlet: &Element, settings: &mut DefaultServlet, loader: &mut Loader) {
+    for parameter in below(servlet, &["init-param"]) {
+        let is_on = text(&parameter, &["param-value"]).is_some_and(|value| value.eq_ignore_ascii_case("true"));
+        match text(&parameter, &["param-name"]).as_deref() {
+            Some("listings") if is_on => settings.listings = Some(report("init-param", &parameter, loader)),
+            Some("readonly") if !is_on => settings.writable = Some(report("init-param", &parameter, loader)),
+            _ => {}
         }
     }
 }
@@ -165,7 +173,7 @@ fn error_page(page: &Element) -> Option<ErrorPage> {
 }
 
 /// Tells of paths that only Tomcat can serve, where rerail serves the files.
-fn report(feature: &str, element: &Element, loader: &mut Loader) -> Span {
+pub fn report(feature: &str, element: &Element, loader: &mut Loader) -> Span {
     let deployment = loader.options.deployment;
     let message = format!("only Tomcat can run this `<{feature}>`");
     if deployment.serves_files() && deployment.has_fallback() {
