@@ -21,7 +21,7 @@ pub fn is_installed() -> bool {
     if !is_installed {
         assert!(std::env::var_os("CI").is_none(), "apache2 must be installed in CI");
         // Written past the harness, which would hide it.
-        writeln!(std::io::stderr(), "SKIPPED: the differential test needs Debian's apache2").unwrap();
+        std::io::stderr().write_all(b"SKIPPED: the differential test needs Debian's apache2\n").unwrap();
     }
     is_installed
 }

@@ -2,13 +2,14 @@
 
 use std::path::{Component, Path};
 
-use rerail::internals::{Dialect, Given, RuleOptions, Simulator, Trace};
+use rerail::internals::{DefaultUpstream, Deployment, Dialect, Given, RuleOptions, Simulator, Trace};
 
 const DIALECTS: [Dialect; 7] =
     [Dialect::Apache, Dialect::Csv, Dialect::Iis, Dialect::Ping, Dialect::Sap, Dialect::Tomcat, Dialect::Tyk];
 
-/// A byte that picks the dialect, then parts with a form feed between them. The first has the path of the rules,
-/// and then a request on each line, with a tab before each header. The others are files: a name, a line feed, content.
+/// A byte that picks the dialect and the deployment, then parts with a form feed between them. The first has the path
+/// of the rules, and then a request on each line, with a tab before each header. The others are files: a name, a line
+/// feed, and the content.
 pub fn check(input: &[u8]) {
     let Some((&choice, rest)) = input.split_first() else { return };
     let mut parts = rest.split(|&byte| byte == b'\x0c');
@@ -27,6 +28,12 @@ pub fn check(input: &[u8]) {
         // The eighth choice leaves it to detection.
         dialect: DIALECTS.get(usize::from(choice & 7)).copied(),
         keep_going: choice & 8 != 0,
+        deployment: Deployment {
+            has_http_fallback: choice & 64 != 0,
+            upstream: if choice & 128 != 0 { DefaultUpstream::Files } else { DefaultUpstream::None },
+            has_fastcgi: choice & 128 != 0,
+            ..Deployment::default()
+        },
         sessions: Some(folder.path().join("sessions.json")).filter(|path| path.exists()),
         base: folder.path().into(),
         ..RuleOptions::default()
