@@ -14,7 +14,8 @@ const TYPES: [(&str, &str); 4] =
 
 /// The `.htaccess` of one vocabulary in a redirect service: 6.4 rules and 4.7 conditions on average.
 fn access_file(number: usize) -> (String, String) {
-    let (name, site) = (word(number), format!("https://{}.example.org", word(number + FILES)));
+    let name = word(number);
+    let site = format!("https://{}.example.org", word(number + FILES));
     let mut text = format!("# {name}: vocabulaire géré par l’équipe\nOptions +FollowSymLinks\nRewriteEngine on\n");
     text += "AddType text/turtle .ttl\nHeader set Access-Control-Allow-Origin *\n";
     if number % 3 != 1 {
@@ -52,7 +53,10 @@ fn tree_requests(count: usize) -> Vec<Request> {
 }
 
 fn trees() {
-    let (small, large, one_folder, every_folder) = (tree(1), tree(FILES), tree_requests(1), tree_requests(FILES));
+    let small = tree(1);
+    let large = tree(FILES);
+    let one_folder = tree_requests(1);
+    let every_folder = tree_requests(FILES);
     let is_redirect = |decision: &Decision| matches!(decision.response.status, 302 | 303);
     let times = race(vec![
         small.deciding(&one_folder, is_redirect),
@@ -62,7 +66,9 @@ fn trees() {
     table(&[".htaccess files", "requests go to", "ns", "against one file", "load, s", "peak, MB"]);
     let rows = [(1, "one folder", &small), (FILES, "the same folder", &large), (FILES, "every folder in turn", &large)];
     for ((count, spread, set), time) in rows.into_iter().zip(&times) {
-        let (ratio, load, peak) = (time / times[0], set.load_time.as_secs_f64(), set.peak_megabytes);
+        let ratio = time / times[0];
+        let load = set.load_time.as_secs_f64();
+        let peak = set.peak_megabytes;
         println!("| {count} | {spread} | {time:.0} | {ratio:.2} | {load:.2} | {peak} |");
     }
 }
@@ -120,7 +126,8 @@ fn server_files() {
         };
         let hit = |place: usize| request(&entries[place].1, &[&format!("Host: {}", entries[place].2)]);
         let miss = |turn: usize| request(&format!("/{}/{turn}/index.html?ref=feed", word(500_000 + turn)), &[]);
-        let (one, all) = (load(&entries[count - 1..]), load(&entries));
+        let one = load(&entries[count - 1..]);
+        let all = load(&entries);
         let (misses, last): (Vec<_>, _) = ((0..512).map(miss).collect(), [hit(count - 1)]);
         let spread: Vec<_> = (0..2_500).map(|turn| hit(turn * 7919 % count)).collect();
         let is_miss = |decision: &Decision| decision.applied.is_empty() && decision.outcome == Outcome::Forward;

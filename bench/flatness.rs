@@ -21,9 +21,11 @@ pub fn compare(shapes: &[Shape]) {
     let columns = ["miss, 1", "miss, 5,000", "ratio", "hit, 1", "hit, 5,000", "ratio", "spread hits", "load, s"];
     table(&[&["ns for a decision"], &columns[..]].concat());
     for Shape { name, rules, request, is_hit } in shapes {
-        let (one, many) = (rules(&[MANY - 1]), rules(&Vec::from_iter(0..MANY)));
+        let one = rules(&[MANY - 1]);
+        let many = rules(&Vec::from_iter(0..MANY));
         let misses: Vec<_> = (0..256).map(|turn| request(100_000 + turn)).collect();
-        let (last, spread) = ([request(MANY - 1)], Vec::from_iter((0..MANY).map(|turn| request(turn * 7919 % MANY))));
+        let last = [request(MANY - 1)];
+        let spread = Vec::from_iter((0..MANY).map(|turn| request(turn * 7919 % MANY)));
         let is_miss = |decision: &Decision| !is_hit(decision);
         let times = race(vec![
             one.deciding(&misses, is_miss),

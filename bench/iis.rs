@@ -62,7 +62,8 @@ fn compare(unit: &str, counts: [usize; 2], build: fn(usize) -> RuleSet, path: fn
     for (count, times) in counts.iter().zip(race(contenders.collect()).chunks(2)).rev() {
         println!("| {count} | {:.0} | {:.0} |", times[0], times[1]);
     }
-    let (load, peak) = (sets[0].load_time.as_secs_f64(), sets[0].peak_megabytes);
+    let load = sets[0].load_time.as_secs_f64();
+    let peak = sets[0].peak_megabytes;
     println!("\n{} {unit} load in {load:.2} s, with a peak of {peak} MB.\n", counts[0]);
 }
 

@@ -14,8 +14,11 @@ pub fn run() {
         "GET /blog/2026/a-post?ref=feed HTTP/1.1\r\nHost: www.example.com\r\n{}\r\n\r\n",
         BROWSER_HEADERS.join("\r\n")
     );
-    let (mut request, mut parsed, mut response) = (Request::default(), Request::default(), Response::default());
-    let (decision, mut out) = (Decision::default(), Vec::new());
+    let mut request = Request::default();
+    let mut parsed = Request::default();
+    let mut response = Response::default();
+    let decision = Decision::default();
+    let mut out = Vec::new();
     parsed.parse(head.as_bytes()).unwrap();
     let times = race(vec![
         Box::new(|_| _ = black_box(request.parse(black_box(head.as_bytes())).unwrap())),

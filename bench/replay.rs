@@ -26,10 +26,8 @@ fn logs() -> [(&'static str, Vec<u8>); 5] {
     });
     let mut packed = GzEncoder::new(Vec::new(), flate2::Compression::default());
     packed.write_all(&combined).unwrap();
-    let (fields, agent) = (
-        "#Fields: date time cs-method cs-uri-stem cs-uri-query s-port c-ip cs(User-Agent) sc-status\n",
-        AGENT.replace(' ', "+"),
-    );
+    let fields = "#Fields: date time cs-method cs-uri-stem cs-uri-query s-port c-ip cs(User-Agent) sc-status\n";
+    let agent = AGENT.replace(' ', "+");
     let json = log("", |path| {
         format!(
             r#"{{"time":"2026-12-20T06:00:00.000Z","client":"203.0.113.7","method":"GET","scheme":"https","host":"a.example","url":"{path}","protocol":"HTTP/1.1","user_agent":"{AGENT}","status":200,"bytes":512,"total_us":90}}"#

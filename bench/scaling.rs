@@ -42,7 +42,8 @@ pub fn run() {
         contenders.extend(plain.as_ref().map(|plain| plain.deciding(&misses, is_miss)));
         let times = race(contenders);
         let plain_time = times.get(2).map_or(String::new(), |time| format!("{time:.0}"));
-        let (load, peak) = (indexed.load_time.as_secs_f64(), indexed.peak_megabytes);
+        let load = indexed.load_time.as_secs_f64();
+        let peak = indexed.peak_megabytes;
         println!("| {count} | {:.0} | {:.0} | {plain_time} | {load:.2} | {peak} |", times[0], times[1]);
     }
 }

@@ -30,7 +30,8 @@ pub fn race(mut contenders: Vec<Contender>) -> Vec<f64> {
     let mut counters = vec![0; contenders.len()];
     for _ in 0..ROUNDS {
         for ((contender, samples), counter) in contenders.iter_mut().zip(&mut samples).zip(&mut counters) {
-            let (start, first) = (Instant::now(), *counter);
+            let start = Instant::now();
+            let first = *counter;
             while start.elapsed() < BURST {
                 (*counter..*counter + 64).for_each(&mut *contender);
                 *counter += 64;
@@ -75,14 +76,16 @@ impl RuleSet {
         _ = std::fs::write("/proc/self/clear_refs", "5");
         let start = Instant::now();
         let loaded = RuleOptions { base: folder.path().into(), ..options }.load();
-        let (load_time, peak_megabytes) = (start.elapsed(), peak_megabytes());
+        let load_time = start.elapsed();
+        let peak_megabytes = peak_megabytes();
         assert!(loaded.rules.is_some(), "{}", loaded.diagnostics(false));
         Self { rules: loaded.rules.unwrap(), load_time, peak_megabytes, _folder: folder }
     }
 
     /// Decides the requests in turn. Each decision is first put to `is_right`, so that no wrong answer is timed.
     pub fn deciding<'a>(&'a self, requests: &'a [Request], is_right: impl Fn(&Decision) -> bool) -> Contender<'a> {
-        let (mut decision, mut scratch) = (Decision::default(), Scratch::default());
+        let mut decision = Decision::default();
+        let mut scratch = Scratch::default();
         for request in requests {
             self.rules.decide(request, &mut decision, &mut scratch, None);
             assert!(is_right(&decision), "wrong decision for {}", request.target_as_sent().escape_ascii());

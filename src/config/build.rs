@@ -50,7 +50,8 @@ impl Built {
             plan.private_files = Arc::new(PrivateFiles::new(&files));
         }
         let is_whole = reports.iter().all(|report| report.count(Severity::Error) == 0);
-        Self { result: result.filter(|_| is_whole), reports, files, recipes: builder.recipes }
+        let result = if is_whole { result } else { None };
+        Self { result, reports, files, recipes: builder.recipes }
     }
 
     /// Whether the settings name this rule file themselves, so that every request to its site passes it.
@@ -116,7 +117,10 @@ impl Builder<'_> {
     }
 
     fn trust(&mut self, span: Option<Span>, file: Option<&PathBuf>) -> Option<Trust> {
-        let file = file.filter(|_| self.serves)?;
+        if !self.serves {
+            return None;
+        }
+        let file = file?;
         self.files.push(file.clone());
         self.reported(span, Trust::from_file(file))
     }
@@ -263,7 +267,8 @@ impl Builder<'_> {
     }
 
     fn routes(&mut self, settings: &Settings) -> SiteTable {
-        let (mut routes, mut taken) = (Vec::new(), HashSet::new());
+        let mut routes = Vec::new();
+        let mut taken = HashSet::new();
         for (number, (span, site)) in settings.sites.iter().enumerate() {
             let prefix = site.prefix.as_deref().unwrap_or("/");
             let is_plain = |segment: &str| {
@@ -304,6 +309,7 @@ fn health_check(health: &HealthSettings) -> Result<HealthCheck, String> {
     if health.host.as_ref().is_some_and(|host| Authority::parse(host.as_bytes()).is_none()) {
         return Err("the health check's host is not valid".into());
     }
-    let (interval, timeout) = (seconds_unless(health.interval, 2), seconds_unless(health.timeout, 2));
+    let interval = seconds_unless(health.interval, 2);
+    let timeout = seconds_unless(health.timeout, 2);
     Ok(HealthCheck { path: health.path.clone(), host: health.host.clone(), interval, timeout })
 }

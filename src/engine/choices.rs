@@ -61,12 +61,12 @@ impl<E> Choices<E> {
         if self.list.is_empty() {
             return Ok(None);
         }
-        let index = self.index.as_ref().filter(|_| !evaluator.wants_every_rule());
+        let index = if evaluator.wants_every_rule() { None } else { self.index.as_ref() };
         if let Some(index) = index {
             index.begin(0, &mut evaluator.scratch.candidates);
-            evaluator.with_captures(|evaluator, spare| {
+            evaluator.with_captures(|evaluator, captures| {
                 for (place, number) in index.subjects().enumerate() {
-                    let text = spare.subject.clear().piece(super::Origin::WRITTEN);
+                    let text = captures.subject.clear().piece(super::Origin::WRITTEN);
                     subject(context, number, evaluator, text)?;
                     index.probe(place, text, 0, &mut evaluator.scratch.candidates);
                 }

@@ -27,11 +27,11 @@ pub struct Scratch {
     pub(super) candidates: Candidates,
     /// For sieves, whose look-ups nest.
     #[allow(clippy::vec_box, reason = "a pointer is quicker to lend than the whole")]
-    pub(super) spare_candidates: Vec<Box<Candidates>>,
+    pub(super) free_candidates: Vec<Box<Candidates>>,
     pub(super) applied: Vec<Span>,
     pub(super) budget: Budget,
     pub(super) states: States,
-    spare: Vec<Captures>,
+    free_captures: Vec<Captures>,
     patterns: PatternCaches,
     pub(super) lookups: Lookups,
     files: FileCache,
@@ -190,11 +190,11 @@ impl<'a, T: Tracer> Evaluator<'a, T> {
         &mut self,
         act: impl FnOnce(&mut Self, &mut Captures) -> Result<R, Fault>,
     ) -> Result<R, Fault> {
-        let mut captures = self.scratch.spare.pop().unwrap_or_default();
+        let mut captures = self.scratch.free_captures.pop().unwrap_or_default();
         captures.subject.clear();
         captures.groups.clear();
         let result = act(self, &mut captures);
-        self.scratch.spare.push(captures);
+        self.scratch.free_captures.push(captures);
         result
     }
 

@@ -249,8 +249,10 @@ impl Index {
 
 impl SubjectIndex {
     fn new<'a>(runs: impl Iterator<Item = (&'a Literal, Run)>) -> Self {
-        let (mut wholes, mut prefixes, mut infixes, mut infix_runs) =
-            (ByteMap::default(), Vec::new(), Vec::new(), Vec::new());
+        let mut wholes = ByteMap::default();
+        let mut prefixes = Vec::new();
+        let mut infixes = Vec::new();
+        let mut infix_runs = Vec::new();
         for (literal, run) in runs {
             match (literal.at_start, literal.at_end) {
                 (true, true) => _ = wholes.insert(&literal.bytes, run),
@@ -305,7 +307,8 @@ mod tests {
     fn candidates(entries: &[&[&str]], text: &str) -> Vec<u32> {
         let entries: Vec<_> =
             (0..).zip(entries).map(|(at, ways)| (at, ways.iter().copied().map(key_set).collect())).collect();
-        let (index, mut state) = (Index::new(&entries), Candidates::default());
+        let index = Index::new(&entries);
+        let mut state = Candidates::default();
         index.begin(0, &mut state);
         index.probe(0, text.as_bytes(), 0, &mut state);
         std::iter::successors(index.next(0, &mut state), |last| index.next(last + 1, &mut state)).collect()

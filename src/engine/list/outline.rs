@@ -20,7 +20,7 @@ pub fn outlines<V: Variable, A>(rules: &[Rule<V, A>]) -> impl Iterator<Item = Ou
             members.map(|(place, member)| Criterion { is_alternative: place > 0, ..Criterion::of_condition(member) });
         let meaning = rule.conditions.list.iter().map(|it| {
             // The same reference to a group means something else under another pattern.
-            let groups = rule.matcher.as_ref().filter(|_| !it.input.is_pure()).map(|matcher| &matcher.pattern);
+            let groups = if it.input.is_pure() { None } else { rule.matcher.as_ref().map(|matcher| &matcher.pattern) };
             (&it.input, &it.test, groups, it.negated, it.or_next)
         });
         let is_final = matches!(rule.flow.then, Then::Stop | Then::Restart { .. });

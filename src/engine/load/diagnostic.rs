@@ -78,7 +78,8 @@ impl Diagnostic {
         let title = level.primary_title(abridged(&self.message));
         let mut group = Group::with_title(if let Some(name) = self.name { title.id(name) } else { title });
         if let Some(span) = self.span {
-            let (source, range) = (sources.of(span), span.range());
+            let source = sources.of(span);
+            let range = span.range();
             let lines = source.lines_around(range.clone());
             let snippet = Snippet::source(&source.text()[lines.clone()])
                 .path(source.name_in(tree).to_string_lossy().into_owned())

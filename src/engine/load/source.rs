@@ -142,7 +142,8 @@ impl Sources {
     pub fn mask(&mut self, secrets: impl IntoIterator<Item = Span>) {
         let mut secrets = secrets.into_iter().peekable();
         let Some(source) = secrets.peek().map(|first| &mut self.0[first.source as usize]) else { return };
-        let (mut bytes, mut masked) = (source.text.clone().into_bytes(), source.masked.clone());
+        let mut bytes = source.text.clone().into_bytes();
+        let mut masked = source.masked.clone();
         for secret in secrets {
             masked.extend((secret.range().len() < bytes.len()).then(|| source.text[secret.range()].trim().into()));
             bytes[secret.range()].iter_mut().filter(|byte| !byte.is_ascii_whitespace()).for_each(|byte| *byte = b'*');

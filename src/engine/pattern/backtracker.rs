@@ -46,7 +46,8 @@ fn compile(builder: &RegexBuilder, pattern: &str) -> Result<Regex, PatternError>
 
 impl Backtracker {
     pub fn from_tree(root: &Node, syntax: Syntax) -> Result<Self, PatternError> {
-        let (mut builder, mut plain) = (builder(), String::new());
+        let mut builder = builder();
+        let mut plain = String::new();
         builder.utf(syntax != Syntax::Pcre);
         write_node(root, if syntax == Syntax::Pcre { '\u{ff}' } else { char::MAX }, &mut plain);
         let seek = if starts_anchored(root) { "" } else { SEEK };

@@ -102,7 +102,7 @@ pub fn property(name: &str, syntax: Syntax, unicode: bool) -> Option<ClassUnicod
         }
     }
     let is_name = name.chars().all(|char| char.is_ascii_alphanumeric() || "_= ".contains(char));
-    from_unicode_tables(&format!(r"\p{{{name}}}")).filter(|_| is_name)
+    if is_name { from_unicode_tables(&format!(r"\p{{{name}}}")) } else { None }
 }
 
 fn from_unicode_tables(pattern: &str) -> Option<ClassUnicode> {

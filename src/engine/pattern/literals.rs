@@ -97,7 +97,7 @@ fn strings(node: &Node) -> Option<Vec<Literal>> {
             let members: Vec<char> =
                 set.iter().flat_map(|range| range.start()..=range.end()).take(MAX_SET + 1).collect();
             let each = members.iter().map(|&member| strings(&Node::Char(member)));
-            union(each).filter(|_| members.len() <= MAX_SET)
+            if members.len() <= MAX_SET { union(each) } else { None }
         }
         Node::Assert(look) => {
             Some(vec![Literal { at_start: *look == Look::Start, at_end: *look == Look::End, bytes: Vec::new() }])

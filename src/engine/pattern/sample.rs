@@ -98,7 +98,7 @@ impl Writer<'_> {
 
     fn member(&self, set: &ClassUnicode, round: Option<usize>) -> Option<char> {
         // A lone `.` is nearly always meant as a dot.
-        let dot = round.is_none().then_some('.').filter(|_| holds(set, '/') && holds(set, 'a'));
+        let dot = (round.is_none() && holds(set, '/') && holds(set, 'a')).then_some('.');
         let favourite = dot.into_iter().chain(self.style.favourites.chars()).find(|&letter| holds(set, letter));
         favourite.or_else(|| {
             let members = set.ranges().iter().flat_map(|range| range.start().max(' ')..=range.end());

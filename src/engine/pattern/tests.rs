@@ -142,7 +142,9 @@ fn random_wide_pattern(random: &mut fastrand::Rng) -> String {
 #[test]
 fn generated_patterns_agree_with_pcre2_and_meet_their_requirements() {
     // These caches soon hold so many patterns that the rest run in their compact form.
-    let (mut random, mut matches, mut crowded) = (fastrand::Rng::with_seed(7), 0, PatternCaches::default());
+    let mut random = fastrand::Rng::with_seed(7);
+    let mut matches = 0;
+    let mut crowded = PatternCaches::default();
     for round in 0..4400 {
         let source = if round < 4000 { random_pattern(&mut random, 2) } else { random_wide_pattern(&mut random) };
         let ours = Pattern::new(source.as_bytes(), PatternOptions::new(Pcre));

@@ -129,7 +129,7 @@ impl<T: Tracer> Evaluator<'_, T> {
         }
         let result = act(self, scope, &mut Offers(lookup.as_mut().map(|(index, found)| (*index, &mut **found))));
         if let Some((_, candidates)) = lookup {
-            self.scratch.spare_candidates.push(candidates);
+            self.scratch.free_candidates.push(candidates);
         }
         result
     }
@@ -169,19 +169,19 @@ impl<T: Tracer> Evaluator<'_, T> {
     /// `None` if an input cannot be known ahead of its test.
     #[inline]
     fn look_up<S: Scope>(&mut self, tables: &Tables<S::Var>, first: u32, scope: &mut S) -> Option<Box<Candidates>> {
-        let mut candidates = self.scratch.spare_candidates.pop().unwrap_or_default();
+        let mut candidates = self.scratch.free_candidates.pop().unwrap_or_default();
         tables.index.begin(first, &mut candidates);
         let mut scope = Peeking { scope, met_chance: Cell::new(false) };
-        let probed = self.with_captures(|this, spare| {
+        let probed = self.with_captures(|this, captures| {
             for (place, input) in tables.inputs.iter().enumerate() {
-                this.expand(input, &mut scope, spare.subject.clear())?;
-                tables.index.probe(place, spare.subject.bytes(), first, &mut candidates);
+                this.expand(input, &mut scope, captures.subject.clear())?;
+                tables.index.probe(place, captures.subject.bytes(), first, &mut candidates);
             }
             Ok(())
         });
         // A fault counts only if a test that is reached meets it.
         if probed.is_err() || scope.met_chance.get() {
-            self.scratch.spare_candidates.push(candidates);
+            self.scratch.free_candidates.push(candidates);
             return None;
         }
         Some(candidates)

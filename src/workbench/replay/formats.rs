@@ -100,7 +100,7 @@ pub struct LineReader {
     /// From the last `#Fields:` line of a W3C log.
     columns: Vec<Column>,
     logged: Logged,
-    spare: Vec<u8>,
+    buffer: Vec<u8>,
 }
 
 fn words(text: &[u8]) -> impl DoubleEndedIterator<Item = &[u8]> {
@@ -176,10 +176,10 @@ impl LineReader {
             [b'{', ..] => self.logged.read_json(line)?,
             _ if is_url(line) => self.logged.read_listed(b"GET", line)?,
             _ if first.iter().all(u8::is_ascii_uppercase) && is_url(rest) => self.logged.read_listed(first, rest)?,
-            _ if self.columns.is_empty() => self.logged.read_common(line, &mut self.spare)?,
+            _ if self.columns.is_empty() => self.logged.read_common(line, &mut self.buffer)?,
             _ => self.logged.read_w3c(line, &self.columns).or_else(|flaw| {
                 self.logged.clear();
-                self.logged.read_common(line, &mut self.spare).or(Err(flaw))
+                self.logged.read_common(line, &mut self.buffer).or(Err(flaw))
             })?,
         }
         if let Some(url) = AbsoluteUrl::parse(&self.logged.target) {

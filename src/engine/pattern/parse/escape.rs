@@ -92,7 +92,10 @@ impl Parser {
             ('c', Pcre | Java | EcmaScript) => {
                 self.next().filter(char::is_ascii_graphic).map(|char| u32::from(char.to_ascii_uppercase()) ^ 0x40)
             }
-            ('x', Pcre | Java | Go) if self.eat("{") => self.number(16, 8).filter(|_| self.eat("}")),
+            ('x', Pcre | Java | Go) if self.eat("{") => {
+                let number = self.number(16, 8);
+                if number.is_some() && self.eat("}") { number } else { None }
+            }
             // PCRE2 10.42, which Apache uses, takes up to two digits, and none for the byte 0.
             ('x', Pcre) => Some(self.number(16, 2).unwrap_or(0)),
             ('x', _) => self.exact_hex(2),
@@ -119,7 +122,8 @@ impl Parser {
 
     fn exact_hex(&mut self, digits: usize) -> Option<u32> {
         let start = self.at;
-        self.number(16, digits).filter(|_| self.at - start == digits)
+        let number = self.number(16, digits);
+        if self.at - start == digits { number } else { None }
     }
 
     fn utf16_escape(&mut self) -> Option<u32> {

@@ -29,7 +29,8 @@ impl Parser {
 
     /// Reads up to the closing `]`, or Java's `&&`.
     fn members(&mut self, mut bracket_is_member: bool) -> Parsed<ClassUnicode> {
-        let (mut written, mut named) = (ClassUnicode::empty(), ClassUnicode::empty());
+        let mut written = ClassUnicode::empty();
+        let mut named = ClassUnicode::empty();
         loop {
             self.skip_marks(self.flags.extended && self.syntax == Syntax::Java);
             let ends = (self.sees("]") && !bracket_is_member) || (self.syntax == Syntax::Java && self.sees("&&"));
