@@ -249,6 +249,7 @@ fn what_tomcat_does_against_its_manual_is_a_warning() {
         ("RewriteCond %{HTTP_HOST} =a [NC]\nRewriteRule .* /a", "case-flag-ignored"),
         ("RewriteRule .* /a [R,CO=a:b]", "dropped-flags"),
         ("RewriteRule .* - [QSD]", "query-not-discarded"),
+        ("RewriteCond {HTTP_HOST} =a\nRewriteRule .* /a", "variable-lacks-percent"),
     ] {
         let loaded = site(rules).load();
         assert!(loaded.rules.is_some() && loaded.diagnostics(false).contains(name), "{rules}");

@@ -74,6 +74,21 @@ fn has_warned(name: &str, loader: &Loader) -> bool {
     loader.report.diagnostics.iter().any(|diagnostic| diagnostic.name == Some(name))
 }
 
+/// What stands in braces with no `%` before them. Where it is a variable's name, `%{NAME}` was meant.
+pub fn names_without_percent(text: &[u8]) -> impl Iterator<Item = &str> {
+    const LONGEST_NAME: usize = 256;
+    memchr::memchr_iter(b'{', text).filter(|&start| !text[..start].ends_with(b"%")).filter_map(|start| {
+        let rest = &text[start + 1..text.len().min(start + LONGEST_NAME)];
+        str::from_utf8(&rest[..memchr::memchr(b'}', rest)?]).ok()
+    })
+}
+
+pub fn warn_of_missing_percent(name: &str, span: Span, loader: &mut Loader) {
+    loader
+        .warn("variable-lacks-percent", span, format!("without its `%`, `{{{name}}}` is plain text"))
+        .help(format!("write `%{{{name}}}`"));
+}
+
 /// Whether rewriting many URLs to `target` hands them to one script, which will ask its server for the client's URL.
 /// `target` is the rule's text as written. One that passes on a capture or a variable is taken to route by that.
 pub fn is_front_controller(target: &[u8], has_references: bool) -> bool {

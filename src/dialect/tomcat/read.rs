@@ -7,7 +7,9 @@ use super::valve::{Action, Valve};
 use super::variables::{FileTest, Var};
 use super::{ContextPath, Tomcat, maps, web_xml};
 use crate::dialect::common::template::{self, Vocabulary};
-use crate::dialect::common::traps::{Remedies, is_front_controller, warn_of_front_controller};
+use crate::dialect::common::traps::{
+    Remedies, is_front_controller, names_without_percent, warn_of_front_controller, warn_of_missing_percent,
+};
 use crate::dialect::common::words::{Backslash, Splitter, Word};
 use crate::engine::outline::Facet;
 use crate::engine::{
@@ -194,6 +196,9 @@ impl Reader<'_, '_> {
         let span = self.span(word);
         let template = parsed.map_err(|cause| self.loader.error(span, format!("in `{}`: {cause}", word.text))).ok()?;
         self.check_variables(&template, span);
+        for name in names_without_percent(word.text.as_bytes()).filter(|name| Var::from_name(name).is_ok()) {
+            warn_of_missing_percent(name, span, self.loader);
+        }
         Some(template)
     }
 

@@ -5,9 +5,11 @@ use super::{Action, Verb};
 use crate::dialect::apache::language::{FileTest, OwnTest, Var, Varies};
 use crate::dialect::apache::reading::Reading;
 use crate::dialect::apache::section::Kind;
+use crate::dialect::apache::syntax::Directive;
 use crate::dialect::apache::syntax::problem::span_of_word;
-use crate::dialect::apache::syntax::{Directive, shown};
-use crate::dialect::common::traps::{is_front_controller, warn_of_front_controller};
+use crate::dialect::common::traps::{
+    is_front_controller, names_without_percent, warn_of_front_controller, warn_of_missing_percent,
+};
 use crate::engine::outline::Facet;
 use crate::engine::{Condition, Group, Loader, Part, Rule, Template, Test, Variable};
 
@@ -100,16 +102,12 @@ fn doubled_query(rule: &Rule<Var, Action>, directive: &Directive, loader: &mut L
 
 /// Finds `{NAME}` where `%{NAME}` was meant.
 pub fn missing_percent(text: &[u8], directive: &Directive, reading: &mut Reading) {
-    for start in memchr::memchr_iter(b'{', text).filter(|&start| !text[..start].ends_with(b"%")) {
-        let Some(length) = memchr::memchr(b'}', &text[start..]) else { return };
-        let name = shown(&text[start + 1..start + length]);
-        if Var::from_name(&name, Varies::Never).is_some() || name.starts_with("HTTP:") || name.starts_with("ENV:") {
-            let span = span_of_word(directive, &text[start..=start + length], reading.loader);
-            reading
-                .loader
-                .warn("variable-lacks-percent", span, format!("without its `%`, `{{{name}}}` is plain text"))
-                .help(format!("write `%{{{name}}}`"));
-        }
+    let is_variable = |name: &str| {
+        Var::from_name(name, Varies::Never).is_some() || name.starts_with("HTTP:") || name.starts_with("ENV:")
+    };
+    for name in names_without_percent(text).filter(|name| is_variable(name)) {
+        let span = span_of_word(directive, format!("{{{name}}}").as_bytes(), reading.loader);
+        warn_of_missing_percent(name, span, reading.loader);
     }
 }
 
