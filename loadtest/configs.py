@@ -4,7 +4,7 @@ import os
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from servers import Launcher, Place, free_port, tool
+from servers import Launcher, Place, tool
 
 ORIGIN = "http://origin.invalid"
 """In a rule file or an option, this stands for the origin."""
@@ -33,11 +33,8 @@ def saturate(place: Place) -> list[str]:
     return [str(place.binaries / "examples/saturate"), str(place.port)]
 
 
-def observed() -> tuple[str, ...]:
-    """rerail's options for an access log and metrics, as in production."""
-    return ("--access-log", "access.log", "--admin", f"127.0.0.1:{free_port()}")
-
-
+OBSERVED = ("--access-log", "access.log", "--admin", "127.0.0.1:0")
+"""rerail's options for an access log and metrics, as in production."""
 NGINX_LOG = "access_log access.log combined buffer=64k flush=1s;"
 
 

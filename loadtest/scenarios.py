@@ -7,7 +7,7 @@ from pathlib import Path
 import applications
 import long_runs
 import sites
-from configs import NGINX_LARGE_BODIES, NGINX_LOG, ORIGIN, apache, fixture, haproxy, nginx, observed, rerail, tree
+from configs import NGINX_LARGE_BODIES, NGINX_LOG, OBSERVED, ORIGIN, apache, fixture, haproxy, nginx, rerail, tree
 from dialects import Table, csv_rows, iis_map, iis_rules, ping_mappings, sap_rules, tyk_endpoints
 from rule_sets import PASS, CatchAlls, Mixed, RedirectService, misses, word
 from servers import CORES, PROXY_CORES, Launcher, Place
@@ -62,8 +62,8 @@ def production() -> Scenario:
 
     return Scenario(
         [
-            Contender("rerail", rerail(files, *observed()), asks),
-            Contender("rerail on epoll", rerail(files, *observed(), "--driver", "epoll"), asks),
+            Contender("rerail", rerail(files, *OBSERVED), asks),
+            Contender("rerail on epoll", rerail(files, *OBSERVED, "--driver", "epoll"), asks),
             Contender("nginx, translated by hand", by_nginx, asks),
         ]
     )
@@ -73,7 +73,7 @@ def logged() -> Scenario:
     """One rewrite, with the access log and metrics on"""
     return Scenario(
         [
-            Contender("rerail", rerail(ONE_RULE, *observed()), REWRITTEN),
+            Contender("rerail", rerail(ONE_RULE, *OBSERVED), REWRITTEN),
             Contender("rerail with neither", rerail(ONE_RULE), REWRITTEN),
             Contender("nginx with a buffered log", nginx(NGINX_LOG + NGINX_ONE_RULE), REWRITTEN),
         ]
