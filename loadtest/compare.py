@@ -26,7 +26,7 @@ from scenarios import SCENARIOS, Contender, Scenario, one_rewrite
 from servers import OTHER_CORES, ROOT, MissingToolError, Place, Server, free_port, running, stolen_seconds
 from traffic import Burst, Load, drive, verify
 
-IDLE_CONNECTIONS = 10_000
+IDLE_CONNECTIONS = 9000
 SPECIAL = {
     "latency": "Latency at a fixed rate, half of nginx's maximum",
     "idle": f"Memory for {IDLE_CONNECTIONS:,} idle keep-alive connections",

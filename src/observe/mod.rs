@@ -17,7 +17,7 @@ pub use self::stderr::{detach_stderr, finish_stderr, log, log_text};
 pub use self::summary::RequestSummary;
 
 /// Access log lines are handed to their writer at this size, and at each tick.
-const BATCH: usize = 32 * 1024;
+const BATCH: usize = 64 * 1024;
 /// A failing upstream must not turn into a flood on stderr.
 const WARNINGS_PER_SECOND: u32 = 10;
 

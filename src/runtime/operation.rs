@@ -1,4 +1,4 @@
-//! A socket's pending receive and pending send, stored beside the socket in one small allocation.
+//! A socket's pending receive and pending send on a ring, stored beside the socket in one small allocation.
 
 use std::cell::UnsafeCell;
 use std::io;
@@ -34,28 +34,56 @@ pub trait Operations {
 pub fn operations(stream: TcpStream) -> Pin<Box<dyn Operations>> {
     let receive = |stream: &'static mut TcpStream, buffer: Vec<u8>| stream.read(buffer);
     let send = |stream: &'static mut TcpStream, buffer: Slice<Vec<u8>>| stream.write(buffer);
+    let readable = |stream: &'static mut TcpStream| TcpStream::readable(stream, false);
+    let writable = |stream: &'static mut TcpStream| TcpStream::writable(stream, false);
     let stream = UnsafeCell::new(stream);
-    let makers = (receive, send);
-    Box::pin(Slots { receive: None, send: None, waits: [None, None], stream, makers, pinned: PhantomPinned })
+    let makers = (receive, send, readable, writable);
+    Box::pin(Slots { receive: Slot::Idle, send: Slot::Idle, stream, makers, pinned: PhantomPinned })
 }
-
-type Wait = Pin<Box<dyn Future<Output = io::Result<()>>>>;
 
 pin_project_lite::pin_project! {
     /// The makers take no space. They are here because the futures' types have no names.
     struct Slots<R, S, Makers> {
         #[pin]
-        receive: Option<R>,
+        receive: R,
         #[pin]
-        send: Option<S>,
-        // By direction. Boxed, since a busy connection does not wait like this.
-        waits: [Option<Wait>; 2],
+        send: S,
         // After the futures, so that it is dropped after them.
         #[pin]
         stream: UnsafeCell<TcpStream>,
         makers: Makers,
         #[pin]
         pinned: PhantomPinned,
+    }
+}
+
+pin_project_lite::pin_project! {
+    /// One direction's operation.
+    #[project = SlotRef]
+    enum Slot<T, W> {
+        Idle,
+        Transfer { #[pin] future: T },
+        Wait { #[pin] future: W },
+    }
+}
+
+impl<T: Future, W: Future> Slot<T, W> {
+    #[inline]
+    fn poll_transfer(mut self: Pin<&mut Self>, context: &mut Context) -> Poll<T::Output> {
+        let SlotRef::Transfer { future } = self.as_mut().project() else { panic!("no transfer was started") };
+        let completed = ready!(future.poll(context));
+        self.set(Self::Idle);
+        Poll::Ready(completed)
+    }
+
+    fn poll_wait(mut self: Pin<&mut Self>, start: impl FnOnce() -> W, context: &mut Context) -> Poll<W::Output> {
+        if matches!(*self, Self::Idle) {
+            self.set(Self::Wait { future: start() });
+        }
+        let SlotRef::Wait { future } = self.as_mut().project() else { panic!("a transfer is under way") };
+        let result = ready!(future.poll(context));
+        self.set(Self::Idle);
+        Poll::Ready(result)
     }
 }
 
@@ -68,44 +96,43 @@ fn lend(stream: Pin<&mut UnsafeCell<TcpStream>>) -> &'static mut TcpStream {
     unsafe { &mut *stream.get() }
 }
 
-impl<R, S, MakeR, MakeS> Operations for Slots<R, S, (MakeR, MakeS)>
+impl<R, S, Readable, Writable, MakeR, MakeS, MakeReadable, MakeWritable> Operations
+    for Slots<Slot<R, Readable>, Slot<S, Writable>, (MakeR, MakeS, MakeReadable, MakeWritable)>
 where
     R: Future<Output = Completed>,
     S: Future<Output = Completed<Slice<Vec<u8>>>>,
+    Readable: Future<Output = io::Result<()>>,
+    Writable: Future<Output = io::Result<()>>,
     MakeR: Fn(&'static mut TcpStream, Vec<u8>) -> R,
     MakeS: Fn(&'static mut TcpStream, Slice<Vec<u8>>) -> S,
+    MakeReadable: Fn(&'static mut TcpStream) -> Readable,
+    MakeWritable: Fn(&'static mut TcpStream) -> Writable,
 {
     fn start(self: Pin<&mut Self>, direction: Direction, buffer: Vec<u8>, offset: usize) {
         let mut this = self.project();
+        let (receive, send, ..) = this.makers;
         let stream = lend(this.stream);
         let end = buffer.len();
         match direction {
-            Direction::Receive => this.receive.set(Some(this.makers.0(stream, buffer))),
-            Direction::Send => this.send.set(Some(this.makers.1(stream, buffer.slice(offset..end)))),
+            Direction::Receive => this.receive.set(Slot::Transfer { future: receive(stream, buffer) }),
+            Direction::Send => this.send.set(Slot::Transfer { future: send(stream, buffer.slice(offset..end)) }),
         }
     }
 
     fn poll(self: Pin<&mut Self>, direction: Direction, context: &mut Context) -> Poll<Completed> {
-        fn poll_slot<F: Future>(mut slot: Pin<&mut Option<F>>, context: &mut Context) -> Poll<F::Output> {
-            let completed = ready!(slot.as_mut().as_pin_mut().expect("an operation was started").poll(context));
-            slot.set(None);
-            Poll::Ready(completed)
-        }
+        let this = self.project();
         match direction {
-            Direction::Receive => poll_slot(self.project().receive, context),
-            Direction::Send => poll_slot(self.project().send, context).map(|(sent, rest)| (sent, rest.into_inner())),
+            Direction::Receive => this.receive.poll_transfer(context),
+            Direction::Send => this.send.poll_transfer(context).map(|(sent, rest)| (sent, rest.into_inner())),
         }
     }
 
     fn poll_ready(self: Pin<&mut Self>, direction: Direction, context: &mut Context) -> Poll<io::Result<()>> {
         let this = self.project();
-        let slot = &mut this.waits[direction as usize];
-        let wait = slot.get_or_insert_with(|| match direction {
-            Direction::Receive => Box::pin(lend(this.stream).readable(false)),
-            Direction::Send => Box::pin(lend(this.stream).writable(false)),
-        });
-        let result = ready!(wait.as_mut().poll(context));
-        *slot = None;
-        Poll::Ready(result)
+        let (.., readable, writable) = this.makers;
+        match direction {
+            Direction::Receive => this.receive.poll_wait(|| readable(lend(this.stream)), context),
+            Direction::Send => this.send.poll_wait(|| writable(lend(this.stream)), context),
+        }
     }
 }

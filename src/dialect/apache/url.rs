@@ -172,7 +172,7 @@ impl Scheme {
             "uwsgi://",
         ];
         const WITHOUT: [&str; 6] = ["ftp://", "gopher://", "ldap://", "news:", "nntp://", "unix:"];
-        if url.starts_with(b"/") {
+        if url.starts_with(b"/") || !url.contains(&b':') {
             return None;
         }
         let is_start = |scheme: &&str| strip_prefix_ignoring_case(url, scheme.as_bytes()).is_some();
