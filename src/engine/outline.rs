@@ -146,6 +146,10 @@ impl Outlines {
         for place in index.into_iter().flat_map(Index::always_tried) {
             rules[place as usize].is_always_tried = true;
         }
+        if let Some(group) = index.map(Index::largest_group).filter(|group| group.len() > MAX_ALWAYS_TRIED) {
+            let span = rules[group[0] as usize].span;
+            self.linear_runs.push(LinearRun { span, count: group.len(), what: "rules that share their literal text" });
+        }
         self.lists.push(ListOutline { rules, folder: String::new() });
     }
 

@@ -98,7 +98,7 @@ fn operand(dice: &mut Dice, input: &str, negated: bool) -> String {
     let test = match dice.0.u8(..12) {
         0 => format!("{input} in {{'{}', '{}'}}", name(dice), name(dice)),
         1 => format!("{input} -strcmatch '*{}*'", name(dice)),
-        2 => format!("-R '127.0.0.{}'", dice.0.u8(..20)),
+        2 => format!("-R '127.0.{}.{}/{}'", dice.0.u8(..6), dice.0.u8(..4), dice.pick(&["32", "32", "31", "24", "23"])),
         3 => format!("({input} =~ /{}/ && %{{HTTP_COOKIE}} =~ /{}/)", regex(dice), regex(dice)),
         4..7 => format!("{input} == '{}'", name(dice)),
         _ => format!("{input} =~ /{}/{}", regex(dice), dice.pick(&["", "i"])),
@@ -230,6 +230,10 @@ fn a_request_that_matches_nothing_tries_only_a_few_of_a_thousand_tests() {
         (Dialect::Apache, with_rule(thousand(&|number| format!("RewriteCond %{{REMOTE_ADDR}} !^10.{number}$\n")))),
         (Dialect::Apache, thousand(&|number| format!("SetEnvIfExpr \"%{{HTTP_REFERER}} == 'a{number}'\" bad\n"))),
         (Dialect::Apache, sections),
+        (
+            Dialect::Apache,
+            thousand(&|n| format!("<If \"-R '10.{}.{}'\">\nRequire all denied\n</If>\n", n / 100, n % 100)),
+        ),
         (
             Dialect::Apache,
             format!("<Location />\n<RequireAll>\n{lines}Require all granted\n</RequireAll>\n</Location>"),

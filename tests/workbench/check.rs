@@ -182,6 +182,8 @@ fn cost_is_reported_where_it_matters() {
     };
     apache("site.conf", &choice("-eq"), &["unindexed-run 2"]);
     apache("site.conf", &choice("="), &[]);
+    let alike: String = (1..60).map(|length| format!("RewriteRule ^/shop/[a-z]{{{length}}}$ - [F]\n")).collect();
+    apache("site.conf", &alike, &["unindexed-run 2"]);
     let folder = Folder::with(&[("site.conf", "RewriteEngine On\nRewriteRule (?!x). - [F]\n")]);
     assert_eq!(check(&folder, "--rules site.conf").1.len(), 0);
     let findings = check(&folder, "--rules site.conf --pedantic").1;

@@ -8,35 +8,46 @@ use aho_corasick::automaton::Automaton;
 use aho_corasick::dfa::{self, DFA};
 use aho_corasick::nfa::contiguous::{self, NFA};
 
-/// Up to this many bytes of literals the automaton is a DFA, which needs about 256 bytes for each.
-const MAX_DFA_BYTES: usize = 128 * 1024;
+/// Up to this many bytes of literals the automaton is a DFA, which needs about 256 bytes for each. A larger one loses in
+/// cache misses what it gains in steps.
+const MAX_DFA_BYTES: usize = 4096;
 const FITS: &str = "rule files are too small to exhaust an automaton's state numbers";
 
 #[derive(Debug)]
-pub enum Infixes {
+pub struct Infixes {
+    automaton: Kind,
+    /// How far from the end of a text an occurrence that counts can start.
+    reach: usize,
+}
+
+#[derive(Debug)]
+enum Kind {
     Few(Box<DFA>),
     Many(Box<NFA>),
 }
 
 impl Infixes {
-    /// None of the literals may be empty.
-    pub fn new(literals: &[&[u8]]) -> Self {
-        if literals.iter().map(|literal| literal.len()).sum::<usize>() <= MAX_DFA_BYTES {
+    /// None of the literals may be empty. `are_suffixes` says that only occurrences at the end of a text count.
+    pub fn new(literals: &[&[u8]], are_suffixes: bool) -> Self {
+        let lengths = || literals.iter().map(|literal| literal.len());
+        let automaton = if lengths().sum::<usize>() <= MAX_DFA_BYTES {
             let built = dfa::Builder::new().ascii_case_insensitive(true).prefilter(false).build(literals);
-            Self::Few(Box::new(built.expect(FITS)))
+            Kind::Few(Box::new(built.expect(FITS)))
         } else {
             let mut builder = contiguous::Builder::new();
-            let built = builder.ascii_case_insensitive(true).prefilter(false).dense_depth(4).build(literals);
-            Self::Many(Box::new(built.expect(FITS)))
-        }
+            let built = builder.ascii_case_insensitive(true).prefilter(false).dense_depth(3).build(literals);
+            Kind::Many(Box::new(built.expect(FITS)))
+        };
+        Self { automaton, reach: if are_suffixes { lengths().max().unwrap_or(0) } else { usize::MAX } }
     }
 
     /// Visits each occurrence, with the literal's number and whether it ends the text.
     #[inline]
     pub fn for_each(&self, text: &[u8], visit: impl FnMut(usize, bool)) {
-        match self {
-            Self::Few(automaton) => scan(&**automaton, text, visit),
-            Self::Many(automaton) => scan(&**automaton, text, visit),
+        let text = &text[text.len().saturating_sub(self.reach)..];
+        match &self.automaton {
+            Kind::Few(automaton) => scan(&**automaton, text, visit),
+            Kind::Many(automaton) => scan(&**automaton, text, visit),
         }
     }
 }

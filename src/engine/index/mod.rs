@@ -69,10 +69,19 @@ pub struct Index {
     unindexed: Run,
     /// Of each of these, the first entry that a look-up would skip is offered all the same.
     classes: Vec<Run>,
+    /// The longest of the runs that are filed under one literal.
+    largest_run: Run,
     /// Most lists are so short that a word can hold the candidates, a bit for each. This has those of `unindexed`.
     unindexed_bits: Option<u64>,
-    /// Each with its number.
-    subjects: Vec<(usize, Arc<SubjectIndex>)>,
+    subjects: Vec<Subject>,
+}
+
+#[derive(Debug)]
+struct Subject {
+    number: usize,
+    /// The highest that is filed under it.
+    last_entry: u32,
+    tables: Arc<SubjectIndex>,
 }
 
 #[derive(Debug)]
@@ -148,12 +157,17 @@ impl Index {
             // Where either of two subjects will do, both have the same literals, and one copy takes half the cache.
             let is_repeat = last.iter().map(|it| (&it.0.1, it.1)).eq(of_subject.iter().map(|it| (&it.0.1, it.1)));
             let tables = match index.subjects.last() {
-                Some((_, tables)) if is_repeat => Arc::clone(tables),
+                Some(before) if is_repeat => Arc::clone(&before.tables),
                 _ => Arc::new(SubjectIndex::new(of_subject.chunk_by(|a, b| a.0 == b.0).map(|of_literal| {
-                    (&of_literal[0].0.1, index.add_run(of_literal.iter().map(|&(_, entry)| entry)))
+                    let run = index.add_run(of_literal.iter().map(|&(_, entry)| entry));
+                    if of_literal.len() > index.largest_group().len() {
+                        index.largest_run = run;
+                    }
+                    (&of_literal[0].0.1, run)
                 }))),
             };
-            index.subjects.push((of_subject[0].0.0, tables));
+            let last_entry = of_subject.iter().fold(0, |last, &(_, entry)| last.max(entry));
+            index.subjects.push(Subject { number: of_subject[0].0.0, last_entry, tables });
             last = of_subject;
         }
         index
@@ -169,6 +183,11 @@ impl Index {
     pub fn always_tried(&self) -> impl Iterator<Item = u32> {
         let witnesses = self.classes.iter().map(|&class| self.run(class)[0]);
         self.run(self.unindexed).iter().copied().chain(witnesses)
+    }
+
+    /// The most entries that one literal calls for.
+    pub fn largest_group(&self) -> &[u32] {
+        self.run(self.largest_run)
     }
 
     /// True only if every look-up offers this entry.
@@ -188,7 +207,13 @@ impl Index {
 
     /// The numbers of the subjects that `probe` must be given, in order.
     pub fn subjects(&self) -> impl Iterator<Item = usize> {
-        self.subjects.iter().map(|&(number, _)| number)
+        self.subjects.iter().map(|subject| subject.number)
+    }
+
+    /// Whether the `place`th of `subjects` can add to a look-up from `first` on.
+    #[inline]
+    pub fn needs_subject(&self, place: usize, first: u32) -> bool {
+        first <= self.subjects[place].last_entry
     }
 
     /// Starts a look-up among the entries from `first` on.
@@ -206,7 +231,7 @@ impl Index {
     /// Adds the entries that `text`, the `place`th of `subjects`, calls for.
     pub fn probe(&self, place: usize, text: &[u8], first: u32, candidates: &mut Candidates) {
         let Candidates { folded, hits, queue, bits } = candidates;
-        let tables = &self.subjects[place].1;
+        let tables = &self.subjects[place].tables;
         if self.unindexed_bits.is_some() {
             return tables.probe(text, folded, |run| *bits |= self.bits_of(run));
         }
@@ -263,7 +288,8 @@ impl SubjectIndex {
                 }
             }
         }
-        let infixes = (!infixes.is_empty()).then(|| (Infixes::new(&infixes), infix_runs));
+        let are_suffixes = infix_runs.iter().all(|&(_, at_end)| at_end);
+        let infixes = (!infixes.is_empty()).then(|| (Infixes::new(&infixes, are_suffixes), infix_runs));
         Self { wholes, prefixes: PrefixTrie::new(prefixes), infixes }
     }
 
@@ -339,7 +365,7 @@ mod tests {
     fn subjects_share_tables_only_if_their_literals_and_entries_agree() {
         let on = |subject, text: &str| (subject, Literal::whole(text.as_bytes()));
         let index = Index::new(&[(0, vec![vec![on(0, "a"), on(1, "a")]]), (1, vec![vec![on(2, "a")]])]);
-        assert!(Arc::ptr_eq(&index.subjects[0].1, &index.subjects[1].1));
+        assert!(Arc::ptr_eq(&index.subjects[0].tables, &index.subjects[1].tables));
         let first = |place| {
             let mut state = Candidates::default();
             index.probe(place, b"a", 0, &mut state);

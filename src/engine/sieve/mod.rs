@@ -173,7 +173,8 @@ impl<T: Tracer> Evaluator<'_, T> {
         tables.index.begin(first, &mut candidates);
         let mut scope = Peeking { scope, met_chance: Cell::new(false) };
         let probed = self.with_captures(|this, captures| {
-            for (place, input) in tables.inputs.iter().enumerate() {
+            let inputs = tables.inputs.iter().enumerate();
+            for (place, input) in inputs.filter(|&(place, _)| tables.index.needs_subject(place, first)) {
                 this.expand(input, &mut scope, captures.subject.clear())?;
                 tables.index.probe(place, captures.subject.bytes(), first, &mut candidates);
             }

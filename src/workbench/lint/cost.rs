@@ -37,9 +37,9 @@ pub fn check(lists: &[ListOutline], pedantic: bool, prober: &mut Prober, finding
 }
 
 pub fn check_runs(runs: &[LinearRun], findings: &mut Findings) {
-    const HELP: &str = "test a few inputs for literal text, or use a map";
+    const HELP: &str = "they are tried one by one; test a few inputs, each time for other literal text, or use a map";
     for LinearRun { span, count, what } in runs {
-        let message = format!("{count} {what} here are tried one by one, since the index cannot skip them");
+        let message = format!("the index cannot skip {count} {what}, from here on");
         findings.add("unindexed-run", *span, message, HELP, || None);
     }
 }

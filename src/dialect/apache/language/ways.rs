@@ -120,6 +120,9 @@ impl Predicate {
                 Glob::literals(pattern).into_iter().map(|literal| vec![literal]).collect()
             }
             Self::Among(members) => vec![members.iter().map(|member| Literal::whole(member)).collect()],
+            Self::InNetwork(networks) if matches!(input.parts(), [Part::Variable(only)] if only.is_address()) => {
+                Vec::from_iter(networks.prefixes())
+            }
             Self::Empty => vec![vec![Literal::whole(b"")]],
             _ => Vec::new(),
         };
