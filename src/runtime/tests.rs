@@ -37,6 +37,36 @@ fn a_receive_that_timed_out_loses_nothing() {
     });
 }
 
+/// Both arrive before the socket is asked, so on epoll one event announces them, and the receive is short.
+#[test]
+fn the_end_of_the_stream_is_seen_after_the_last_bytes() {
+    on_each_driver(|| async {
+        let (mut socket, mut peer) = connected().await;
+        peer.write_all(b"last").unwrap();
+        drop(peer);
+        for expected in [&b"last"[..], b""] {
+            poll_fn(|context| socket.poll_fill(context, Size::Small)).await.unwrap();
+            assert_eq!(socket.buffered(), expected);
+            socket.consume(expected.len());
+        }
+    });
+}
+
+#[test]
+fn releasing_the_input_buffer_loses_nothing() {
+    on_each_driver(|| async {
+        let (mut socket, mut peer) = connected().await;
+        for sent in [&b"one"[..], b"two"] {
+            socket.release_input();
+            peer.write_all(sent).unwrap();
+            poll_fn(|context| socket.poll_fill(context, Size::Small)).await.unwrap();
+            socket.release_input();
+            assert_eq!(socket.buffered(), sent);
+            socket.consume(sent.len());
+        }
+    });
+}
+
 #[test]
 fn a_socket_dropped_while_receiving_is_closed() {
     on_each_driver(|| async {
