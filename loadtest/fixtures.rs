@@ -4,6 +4,8 @@
 //!     fixtures relay LISTEN UPSTREAM     the floor for a proxy: one receive and one send each way, parsing nothing
 //!     fixtures responder LISTEN          the floor for a redirect: one receive, and a fixed answer
 
+#![expect(clippy::disallowed_methods, reason = "these servers show what bare monoio costs")]
+
 use std::io;
 use std::net::SocketAddr;
 
