@@ -124,9 +124,10 @@ impl Generator {
             // The receive on the same connection fails too.
             (SEND, _) => {}
             (ACCEPT, _) if result < 0 => return Err(io::Error::from_raw_os_error(-result)),
-            // SAFETY: the kernel has just made this descriptor, and nothing else owns it.
             (ACCEPT, _) => {
-                self.add(unsafe { TcpStream::from_raw_fd(result) }, Role::Origin { response: Vec::new() })?
+                // SAFETY: the kernel has just made this descriptor, and nothing else owns it.
+                let stream = unsafe { TcpStream::from_raw_fd(result) };
+                self.add(stream, Role::Origin { response: Vec::new() })?;
             }
             (descriptor, Some(buffer)) if result > 0 => {
                 // SAFETY: the kernel has filled so much of this buffer, and leaves it alone until it is offered again.
