@@ -1,8 +1,9 @@
 """Block lists: thousands of tests on one or two inputs, in each spelling. No request of the load test matches any."""
 
+import json
 from collections.abc import Callable
 
-from configs import RuleFile, Rules
+from configs import ORIGIN, RuleFile, Rules
 from dialects import web_config
 from rule_sets import word
 
@@ -37,6 +38,8 @@ def rule_sets() -> dict[str, Rules]:
     required = lines(1000, lambda name: f'Require not expr "%{{HTTP_USER_AGENT}} =~ /{name}bot/i"')
     operands = " || ".join(f"%{{HTTP_USER_AGENT}} =~ /{word(number)}bot/i" for number in range(1000))
     choice = "|".join(f"{word(number)}bot" for number in range(3000))
+    others = " and ".join(f"not find(request.headers['User-Agent'][0], '{word(n)}bot')" for n in range(1000))
+    route = {"condition": f"${{{others}}}", "baseURI": ORIGIN, "handler": "ReverseProxyHandler"}
     sap = lines(2000, lambda name: f"if %{{HEADER:user-agent}} regimatch {name}bot [OR]")
     tomcat = lines(2000, lambda name: f"RewriteCond %{{HTTP_USER_AGENT}} .*{name}bot.* [NC,OR]")
     return {
@@ -54,6 +57,7 @@ def rule_sets() -> dict[str, Rules]:
         "Tomcat, 2,000 [OR] conditions": RuleFile(
             "rewrite.config", f"{tomcat}RewriteCond %{{HTTP_USER_AGENT}} .?\nRewriteRule .* - [F]\n"
         ),
+        "PingGateway, 1,000 negated operands": RuleFile("route.json", json.dumps(route)),
         "SAP, 2,000 [OR] conditions": RuleFile(
             "actions.txt", f"{sap}if %{{HEADER:user-agent}} regmatch ^.?$\nRegForbiddenUrl .* -\n"
         ),

@@ -2,6 +2,7 @@
 //! neither the verdict, nor the groups, nor the `Vary` that the skipped tests would have added to.
 
 use rerail::internals::{Dialect, Given, Simulator, Trace};
+use serde_json::json;
 
 use crate::support::{Dice, Site, given};
 
@@ -211,6 +212,29 @@ fn sap_conditions() {
             format!("{conditions}SetHeader X-{number} a%1\n{}", dice.pick(&["", "else\nSetHeader X-Else 1\n"]))
         };
         (0..6).map(statement).collect()
+    });
+}
+
+#[test]
+fn ping_operands() {
+    let inputs = ["request.headers['User-Agent'][0]", "toLowerCase(request.headers['Referer'][0])", "request.uri.host"];
+    let operand = |dice: &mut Dice, input: &str, negated, or_next| {
+        let not = if negated { "not" } else { "" };
+        let test = match dice.0.u8(..12) {
+            0 => format!("{not} {input}.startsWith('{}')", name(dice)),
+            1..5 => format!("{input} {} '{}'", if negated { "!=" } else { "==" }, name(dice)),
+            _ => format!("{not} find({input}, '{}')", regex(dice).replace("{3}", "..")),
+        };
+        test + if or_next { " or " } else { " and " }
+    };
+    assert_same_decisions(Dialect::Ping, "route.json", |dice| {
+        let binding = |number| {
+            let condition = format!("${{{} ({} true)}}", dice.pick(&["", "not"]), runs(dice, &inputs, operand));
+            let handler = json!({"type": "StaticResponseHandler", "config": {"status": 200 + number}});
+            json!({"condition": condition, "handler": handler})
+        };
+        let bindings: Vec<_> = (0..3).map(binding).collect();
+        json!({"handler": {"type": "DispatchHandler", "config": {"bindings": bindings}}}).to_string()
     });
 }
 

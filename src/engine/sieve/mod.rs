@@ -134,6 +134,14 @@ impl<T: Tracer> Evaluator<'_, T> {
         result
     }
 
+    /// Lends `act` the state for a look-up in an index of the caller's own.
+    pub fn with_candidates<R>(&mut self, act: impl FnOnce(&mut Self, &mut Candidates) -> R) -> R {
+        let mut candidates = self.scratch.free_candidates.pop().unwrap_or_default();
+        let result = act(self, &mut candidates);
+        self.scratch.free_candidates.push(candidates);
+        result
+    }
+
     /// The sieve of a run of so many tests, unless a trace is to show them all.
     #[inline]
     pub fn sieve_for_run<'s, V: Variable>(

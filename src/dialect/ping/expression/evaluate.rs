@@ -131,6 +131,7 @@ impl Context<'_> {
                 }
                 Value::bool(!deciding)
             }
+            Expr::Indexed(joined, run) => Value::bool(self.run_holds(joined, run, evaluator)?),
             Expr::Choose(parts) => {
                 let branch = if self.holds(&parts[0], evaluator)? { &parts[1] } else { &parts[2] };
                 self.value(branch, evaluator)?
@@ -138,7 +139,7 @@ impl Context<'_> {
         })
     }
 
-    fn holds<T: Tracer>(&mut self, expr: &Expr, evaluator: &mut Evaluator<T>) -> Evaluated<bool> {
+    pub(super) fn holds<T: Tracer>(&mut self, expr: &Expr, evaluator: &mut Evaluator<T>) -> Evaluated<bool> {
         self.value(expr, evaluator).and_then(|value| self.truth(value))
     }
 

@@ -18,6 +18,7 @@ impl Subjects {
     pub fn key_sets(&mut self, condition: &Expr, constants: &Arena) -> Vec<KeySet> {
         match condition {
             Expr::All(operands) => operands.iter().flat_map(|operand| self.key_sets(operand, constants)).collect(),
+            Expr::Indexed(joined, _) => self.key_sets(joined, constants),
             Expr::Any(operands) => {
                 let shortest = |key_set: &KeySet| key_set.iter().map(|(_, literal)| literal.bytes.len()).min();
                 let best = |operand| self.key_sets(operand, constants).into_iter().max_by_key(shortest);

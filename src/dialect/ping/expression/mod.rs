@@ -9,8 +9,11 @@ mod functions;
 mod keys;
 mod outline;
 mod parse;
+mod runs;
 mod tokens;
 mod value;
+
+use std::sync::Arc;
 
 pub use self::evaluate::{Context, Exchange};
 use self::functions::Function;
@@ -33,6 +36,8 @@ pub enum Expr {
     Binary(Binary, Box<[Expr; 2]>),
     All(Vec<Expr>),
     Any(Vec<Expr>),
+    /// An `All` or an `Any`, with what tells which of its operands matter.
+    Indexed(Box<Expr>, Arc<runs::Run>),
     Choose(Box<[Expr; 3]>),
     /// A name or function that rerail lacks. It is behind an error or a gap, and so is never evaluated.
     Unsupported,
@@ -92,6 +97,7 @@ impl Expr {
         match self {
             Self::Value(_) | Self::Field(_) | Self::Unsupported => &[],
             Self::Join(parts) | Self::Call(_, parts, _) | Self::All(parts) | Self::Any(parts) => parts,
+            Self::Indexed(joined, _) => std::slice::from_ref(joined),
             Self::Member(parts) | Self::Binary(_, parts) => &parts[..],
             Self::Unary(_, operand) => std::slice::from_ref(operand),
             Self::Choose(parts) => &parts[..],
@@ -139,7 +145,7 @@ impl Expr {
     fn holds_client_text(&self) -> bool {
         match self {
             Self::Field(field) => !matches!(field, Field::Uri { part: UriPart::Scheme, .. }),
-            Self::Value(_) | Self::All(_) | Self::Any(_) | Self::Unsupported => false,
+            Self::Value(_) | Self::All(_) | Self::Any(_) | Self::Indexed(..) | Self::Unsupported => false,
             Self::Member(parts) => parts[0].holds_client_text(),
             Self::Join(parts) | Self::Call(_, parts, _) => parts.iter().any(Self::holds_client_text),
             Self::Unary(_, operand) => operand.holds_client_text(),

@@ -7,6 +7,9 @@ use crate::engine::{Relation, Span};
 
 impl Expr {
     pub fn outline(&self, span: Span, constants: &Arena) -> Outline {
+        if let Self::Indexed(joined, _) = self {
+            return joined.outline(span, constants);
+        }
         let all = if let Self::All(operands) = self { &operands[..] } else { std::slice::from_ref(self) };
         let criterion =
             |operand: &Self| operand.criterion(span, constants).unwrap_or(Criterion::new(span, Facet::Other, None));
@@ -16,15 +19,6 @@ impl Expr {
             conditions.extend(operands.first().map(criterion));
         }
         Outline::choice(span, matcher).guarded(conditions, span)
-    }
-
-    /// How many tests its `and`, `or` and `not` join.
-    pub fn test_count(&self) -> usize {
-        match self {
-            Self::All(operands) | Self::Any(operands) => operands.iter().map(Self::test_count).sum(),
-            Self::Unary(_, operand) => operand.test_count(),
-            _ => 1,
-        }
     }
 
     fn criterion(&self, span: Span, constants: &Arena) -> Option<Criterion> {

@@ -143,9 +143,6 @@ impl Reader<'_, '_> {
         let target =
             self.confined_target(kind, span, gap.or(condition_gap), |reader| reader.target(node, &owner, scope))?;
         let key_sets = condition.as_ref().map_or(Vec::new(), |it| self.subjects.key_sets(it, &self.constants));
-        if key_sets.is_empty() {
-            self.loader.note_linear(span, condition.as_ref().map_or(0, Expr::test_count), "operands");
-        }
         Some(Listed { span, branch: Branch { condition, target }, key_sets })
     }
 
@@ -162,7 +159,7 @@ impl Reader<'_, '_> {
         if condition.contains(&|part| matches!(part, Expr::Field(Field::Uri { part: UriPart::Scheme, .. }))) {
             REMEDIES.rule_tests_scheme(node.span, self.loader);
         }
-        Some(condition)
+        Some(condition.with_indexed_runs(&self.constants, node.span, self.loader))
     }
 
     pub(super) fn target(&mut self, node: &Node, owner: &str, scope: &Rc<Scope>) -> Option<Target> {
