@@ -8,8 +8,6 @@ use std::task::{Context, Poll, ready};
 use crate::runtime::buffers::{self, Size};
 use crate::runtime::{Socket, Splice};
 
-const FIRST_SPLICE: u64 = 128 * 1024;
-
 pub struct Stream {
     socket: Socket,
     tls: Option<Box<Tls>>,
@@ -143,9 +141,6 @@ impl Stream {
         source: &mut Self,
         most: u64,
     ) -> Poll<io::Result<Option<usize>>> {
-        // The kernel sizes the source's receive buffer by how fast it is emptied, and a peer that then stalls keeps
-        // megabytes in it. So a peer has to have read much before much is taken for it at once.
-        let most = most.min(FIRST_SPLICE.max(self.socket.transferred() / 4));
         match source.plaintext_socket() {
             Some(source) if self.tls.is_none() => self.splice.poll_take(context, source, most),
             _ => Poll::Ready(Ok(None)),

@@ -1,5 +1,6 @@
 //! Listening sockets: one for each worker on the same port, or one inherited from a service manager.
 
+use std::cell::Cell;
 use std::io::{self, ErrorKind};
 use std::net::{SocketAddr, TcpListener};
 
@@ -56,16 +57,22 @@ pub struct Acceptor {
     listener: TcpListener,
     watched: monoio::net::TcpListener,
     address: SocketAddr,
+    /// A connection inherits the listener's options when it is made. Those that were already waiting have none.
+    has_early_clients: Cell<bool>,
+}
+
+fn set_client_options(socket: &socket2::Socket) -> io::Result<()> {
+    // Some sandboxes lack this one, and work without it.
+    _ = socket.set_tcp_notsent_lowat(UNSENT_LIMIT);
+    socket.set_tcp_nodelay(true)
 }
 
 impl Acceptor {
     pub fn new(listener: TcpListener) -> io::Result<Self> {
         listener.set_nonblocking(true)?;
-        // Accepted sockets inherit these. Some sandboxes lack the second, and work without it.
-        SockRef::from(&listener).set_tcp_nodelay(true)?;
-        _ = SockRef::from(&listener).set_tcp_notsent_lowat(UNSENT_LIMIT);
+        set_client_options(&SockRef::from(&listener))?;
         let watched = monoio::net::TcpListener::from_std(listener.try_clone()?)?;
-        Ok(Self { address: listener.local_addr()?, listener, watched })
+        Ok(Self { address: listener.local_addr()?, listener, watched, has_early_clients: Cell::new(true) })
     }
 
     pub async fn ready(&self) -> io::Result<()> {
@@ -77,6 +84,9 @@ impl Acceptor {
         loop {
             match SockRef::from(&self.listener).accept4(libc::SOCK_NONBLOCK | libc::SOCK_CLOEXEC) {
                 Ok((socket, peer)) => {
+                    if self.has_early_clients.get() {
+                        _ = set_client_options(&socket);
+                    }
                     let local = if self.address.ip().is_unspecified() {
                         socket.local_addr()?.as_socket()
                     } else {
@@ -85,10 +95,39 @@ impl Acceptor {
                     let (peer, local) = peer.as_socket().zip(local).ok_or(ErrorKind::Unsupported)?;
                     return Ok(Some((Socket::new(socket.into())?, peer, local)));
                 }
-                Err(error) if error.kind() == ErrorKind::WouldBlock => return Ok(None),
+                Err(error) if error.kind() == ErrorKind::WouldBlock => {
+                    self.has_early_clients.set(false);
+                    return Ok(None);
+                }
                 Err(error) if matches!(error.kind(), ErrorKind::ConnectionAborted | ErrorKind::Interrupted) => {}
                 Err(error) => return Err(error),
             }
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::net::TcpStream;
+
+    use super::*;
+    use crate::runtime::tests::on_each_driver;
+
+    #[test]
+    fn a_client_that_came_before_the_worker_gets_the_same_options_as_a_later_one() {
+        on_each_driver(|| async {
+            let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+            let connect = |address| TcpStream::connect_timeout(&address, std::time::Duration::from_secs(30)).unwrap();
+            let _early = connect(listener.local_addr().unwrap());
+            let acceptor = Acceptor::new(listener).unwrap();
+            let mut later = Vec::new();
+            for _ in 0..2 {
+                acceptor.ready().await.unwrap();
+                let (socket, ..) = acceptor.accept().unwrap().unwrap();
+                assert_eq!(SockRef::from(&socket.descriptor()).tcp_notsent_lowat().unwrap(), UNSENT_LIMIT);
+                assert!(acceptor.accept().unwrap().is_none());
+                later.push(connect(acceptor.address));
+            }
+        });
     }
 }
