@@ -34,6 +34,11 @@ impl Deployment {
         self.upstream == DefaultUpstream::Files
     }
 
+    /// Whether clients must get the whole web server's answers, and not just those of its rules.
+    pub fn stands_for_web_server(self) -> bool {
+        self.serves_files() || self.is_in_front()
+    }
+
     /// Whether the old server gets every request that the rules alone do not decide.
     pub fn is_in_front(self) -> bool {
         self.has_fallback() && self.upstream == DefaultUpstream::None

@@ -70,7 +70,7 @@ pub fn withdraw_client_address_warning(loader: &mut Loader) {
     loader.report.diagnostics.retain(|diagnostic| diagnostic.name != Some(CLIENT_ADDRESS));
 }
 
-fn has_warned(name: &str, loader: &Loader) -> bool {
+pub fn has_warned(name: &str, loader: &Loader) -> bool {
     loader.report.diagnostics.iter().any(|diagnostic| diagnostic.name == Some(name))
 }
 

@@ -8,7 +8,7 @@ use super::variables::{FileTest, Var};
 use super::{ContextPath, Tomcat, maps, web_xml};
 use crate::dialect::common::template::{self, Vocabulary};
 use crate::dialect::common::traps::{
-    Remedies, is_front_controller, names_without_percent, warn_of_front_controller, warn_of_missing_percent,
+    Remedies, has_warned, is_front_controller, names_without_percent, warn_of_front_controller, warn_of_missing_percent,
 };
 use crate::dialect::common::words::{Backslash, Splitter, Word};
 use crate::engine::outline::Facet;
@@ -159,8 +159,7 @@ impl Reader<'_, '_> {
             }
             false
         });
-        let has_warned = || self.loader.report.diagnostics.iter().any(|it| it.name == Some("unknown-mappings"));
-        if reads_mapping && !has_warned() {
+        if reads_mapping && !has_warned("unknown-mappings", self.loader) {
             self.loader
                 .warn(
                     "unknown-mappings",

@@ -129,8 +129,7 @@ impl Run<'_> {
         let modules = &self.server.modules;
         let Resource { kind, route, .. } = self.pass.resource;
         let deployment = self.host.deployment;
-        let is_wanted =
-            kind == Kind::Missing && route == Route::File && (deployment.serves_files() || deployment.is_in_front());
+        let is_wanted = kind == Kind::Missing && route == Route::File && deployment.stands_for_web_server();
         if is_wanted && modules.options.enabled(&self.pass.chain).has(Enabled::MULTI_VIEWS) {
             modules.negotiation.choose(&modules.mime, self, evaluator)?;
         }

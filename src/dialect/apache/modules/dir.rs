@@ -35,7 +35,7 @@ impl Module for Dir {
             (Allowed::Under("Indexes"), "DirectoryIndex DirectorySlash"),
             (Allowed::Under("Indexes"), "FallbackResource DirectoryIndexRedirect"),
         ];
-        if deployment.serves_files() || deployment.is_in_front() { ALL } else { &ALL[..1] }
+        if deployment.stands_for_web_server() { ALL } else { &ALL[..1] }
     }
 
     fn read(&mut self, name: &str, directive: &Directive, reading: &mut Reading) -> Parsed<()> {

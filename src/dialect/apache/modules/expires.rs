@@ -45,7 +45,7 @@ impl Module for Expires {
     fn directives(&self, deployment: Deployment) -> Directives {
         const ALL: Directives = &[(Allowed::Under("Indexes"), "ExpiresActive ExpiresDefault ExpiresByType")];
         // In front of the old server, they count for redirects and for what rules proxy.
-        if deployment.serves_files() || deployment.is_in_front() { ALL } else { &[] }
+        if deployment.stands_for_web_server() { ALL } else { &[] }
     }
 
     fn read(&mut self, name: &str, directive: &Directive, reading: &mut Reading) -> Parsed<()> {

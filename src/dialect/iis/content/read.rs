@@ -31,7 +31,7 @@ pub fn is_read(section: &Element, deployment: Deployment) -> bool {
     match section.name() {
         "ipSecurity" | "requestFiltering" | "authorization" | "rules" | "outboundRules" => false,
         "handlers" => true,
-        "httpErrors" | "modules" => deployment.serves_files() || deployment.is_in_front(),
+        "httpErrors" | "modules" => deployment.stands_for_web_server(),
         name if deployment.serves_files() => !HARMLESS.split_whitespace().any(|harmless| harmless == name),
         name => name == "defaultDocument" && section.get("configSource").is_none(),
     }
