@@ -102,6 +102,15 @@ fn the_guard_of_an_index_file_holds_for_its_folder_in_every_deployment() {
 }
 
 #[test]
+fn the_guard_of_a_fallback_resource_holds_for_a_folder_with_no_index_file() {
+    let rules = "FallbackResource /app.php\n<Files app.php>\nRequire ip 192.0.2.99\n</Files>";
+    let files = [("www/.htaccess", rules), ("www/app.php", ""), ("www/a/b.txt", "")];
+    for site in [tree(&files).in_front(), tree(&files).whole()] {
+        site.assert_verdicts(&[("/missing", "403"), ("/a/", "403")]);
+    }
+}
+
+#[test]
 fn a_script_that_rerail_cannot_run_falls_back_or_is_refused_and_is_never_sent() {
     let files = [("www/.htaccess", "Options +ExecCGI\nAddHandler cgi-script .pl"), ("www/a.pl", ""), ("www/a.txt", "")];
     tree(&files).whole().assert_verdicts(&[("/a.pl", "403"), ("/a.txt", "file /a.txt")]);

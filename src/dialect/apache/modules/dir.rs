@@ -118,10 +118,10 @@ impl Dir {
         if is_folder && !record.resource.uri.ends_with(b"/") {
             return Ok(());
         }
+        let serves_files = record.host.deployment.serves_files();
         let own_indexes = self.0.last(chain.all(), |settings| settings.indexes.as_deref());
         let index_redirect = self.0.last(chain.all(), |settings| settings.index_redirect).flatten();
         let fallback_resource = self.0.last(chain.all(), |settings| settings.fallback_resource.as_ref());
-        // A folder gets the `FallbackResource` through the subrequest for an index file that is missing.
         if is_folder {
             let search = match own_indexes {
                 Some(names) => try_each(names, pass, evaluator)?,
@@ -130,12 +130,17 @@ impl Dir {
             if search == Search::Found {
                 return index_redirect.map_or(Ok(()), |status| Err(redirect_to_index(status, &mut pass.current().1)));
             }
-        } else if let Some(Some(url)) = fallback_resource {
+            // The subrequest for a missing index file has tried the `FallbackResource`. Where rerail only enforces
+            // guards it passes over such a name, so the resource's own guards are still to be checked.
+            if serves_files {
+                return Ok(());
+            }
+        }
+        if let Some(Some(url)) = fallback_resource {
             let search = try_each(&[url], pass, evaluator);
-            let (_, record) = pass.current();
             // Apache passes on a refusal of this file, but not its challenge.
-            if record.host.deployment.serves_files() {
-                record.resource.challenge.clear();
+            if serves_files {
+                pass.current().1.resource.challenge.clear();
             }
             search?;
         }
