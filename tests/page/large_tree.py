@@ -54,6 +54,15 @@ def any_file_is_found_by_search(browser: Browser) -> None:
     browser.await_text(".line", "/p2998/")
 
 
+def a_reload_leaves_the_chosen_file_open(browser: Browser, root: Path) -> None:
+    (root / "projects" / "p7" / ".htaccess").write_text("Require all denied\n")
+    browser.await_text("#verdict", "answer 403")
+    browser.click("#edit")
+    browser.await_text("#scratch", "Type in the source")
+    assert "/p2998/" in browser.run("return document.querySelector('#editor').value")
+    browser.click("#discard")
+
+
 def an_edit_shows_at_once_and_stays_in_the_page(browser: Browser, root: Path, screenshots: Path | None) -> None:
     explain(browser, f"/{LAST}/old", "1 redirect")
     browser.await_text(".line.current", f"/{LAST}/new")
@@ -100,6 +109,7 @@ def check_large_tree(rerail: Path, browser: Browser, screenshots: Path | None, f
         scripts_and_fallbacks_are_outcomes(browser)
         no_line_is_blamed_for_what_no_rule_caused(browser)
         any_file_is_found_by_search(browser)
+        a_reload_leaves_the_chosen_file_open(browser, folder / "www")
         an_edit_shows_at_once_and_stays_in_the_page(browser, folder / "www", screenshots)
         a_failed_reload_shows_its_error(browser, folder, screenshots)
         browser.assert_no_complaints()

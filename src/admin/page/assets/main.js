@@ -16,6 +16,8 @@ let isAsking = false;
 let isStale = false;
 // Whether the source may move to the deciding rule. It must not while somebody types in it.
 let mayReveal = false;
+// Somebody has chosen a file since the last question, and a reload must not take it away.
+let isBrowsing = false;
 
 async function tryEdits(question) {
   const { loads, problems, edited, unedited } = await postJson("page/try", { question, edits: Object.fromEntries(edits()) });
@@ -75,7 +77,7 @@ async function refreshState() {
   if (load === state.load) return;
   // Lines may have moved, so nothing that points into the old files may stay.
   await reloadSources();
-  if (hasAsked) ask({ reveals: !find("#editor") });
+  if (hasAsked) ask({ reveals: !find("#editor") && !isBrowsing });
   load = state.load;
 }
 
@@ -91,10 +93,15 @@ async function poll(refresh, interval) {
 form.addEventListener("submit", (event) => {
   event.preventDefault();
   hasAsked = true;
+  isBrowsing = false;
   ask({ reveals: !find("#editor") });
 });
 form.addEventListener("change", (event) => {
   if (event.target.type === "checkbox" && hasAsked) ask({ reveals: !find("#editor") });
+});
+find("#file").addEventListener("choose", () => {
+  isBrowsing = true;
+  mayReveal = false;
 });
 document.addEventListener("edit", () => ask({ reveals: false }));
 document.addEventListener("keydown", (event) => {

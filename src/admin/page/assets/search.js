@@ -40,7 +40,7 @@ async function search(words) {
   const number = ++latestSearch;
   list.hidden = false;
   box.ariaExpanded = "true";
-  const found = await fetchJson("page/files", { name: words }).catch(() => ({ total: 0, names: [] }));
+  const found = await fetchJson("page/files", { name: words }).catch((error) => ({ total: 0, names: [], error }));
   if (number !== latestSearch) return;
   names = found.names;
   const options = names.map((name, at) => {
@@ -49,7 +49,7 @@ async function search(words) {
     return option;
   });
   const more = found.total - names.length;
-  const note = more > 0 ? `and ${more.toLocaleString("en")} more; type a part of the path` : "no file has this in its path";
+  const note = more > 0 ? `and ${more.toLocaleString("en")} more; type a part of the path` : (found.error?.message ?? "no file has this in its path");
   list.replaceChildren(...options, ...(more > 0 || names.length === 0 ? [element("li", "note", note)] : []));
   activate(0);
 }

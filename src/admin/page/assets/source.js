@@ -13,6 +13,8 @@ let shown;
 let current;
 let lit = [];
 let latestWindow = 0;
+// The file and line that are being fetched.
+let awaited;
 
 function covers(place, line) {
   if (place?.file !== shown.file || place.is_whole_file) return false;
@@ -87,10 +89,13 @@ function showHint(text) {
 
 async function open(file, line, isFresh = false) {
   const number = ++latestWindow;
+  awaited = undefined;
   const isShown = shown?.file === file && shown.first <= line && line < shown.first + shown.lines.length;
   if (isFresh || !isShown) {
+    awaited = { file, line };
     const answer = drafts.has(file) ? draftWindow(file) : await fetchJson("page/source", { file, line }).catch((error) => error);
     if (number !== latestWindow) return;
+    awaited = undefined;
     if (answer instanceof Error) return showHint(answer.message);
     shown = answer;
     draw();
@@ -114,8 +119,9 @@ export function light(steps) {
 
 export async function reloadSources() {
   if (shown?.isDraft) return;
-  if (shown) await open(shown.file, shown.first, true);
-  if (shown) return;
+  if (awaited) await open(awaited.file, awaited.line, true);
+  else if (shown) await open(shown.file, shown.first, true);
+  if (shown || awaited) return;
   const { names } = await fetchJson("page/files");
   if (names.length > 0) await open(names[0], 1);
   else showHint("No rule files are loaded.");
