@@ -3,16 +3,23 @@
 //! What the vectors save is less the comparing than the branches: a loop over a few bytes ends at a point that the
 //! processor cannot predict.
 
+use std::ops::Range;
+
 const BLOCK: usize = 16;
-/// How many bytes must follow the label or the edges in the slice that a search is given.
+const CACHE_LINE: usize = 64;
+const PREFETCHED_LINES: usize = 3;
+/// How many bytes must stand before and after the nodes.
 pub const PADDING: usize = BLOCK;
 
 pub trait ByteSearch {
     /// The place of `byte` among the first `count` bytes of `edges`, which are all different.
     fn find(edges: &[u8], count: usize, byte: u8) -> Option<usize>;
 
-    /// Whether `text` starts with the first `length` bytes of `label`.
-    fn starts_with(text: &[u8], label: &[u8], length: usize) -> bool;
+    /// Whether `text` goes on from `at` with the bytes that `nodes` has at `label`.
+    fn has_label(text: &[u8], at: usize, nodes: &[u8], label: Range<usize>) -> bool;
+
+    /// Called in a large trie, before a search goes on with the node that `subtree` starts with.
+    fn expect(_subtree: &[u8]) {}
 }
 
 /// The twin that keeps `Vector` honest, in tests and benchmarks.
@@ -26,8 +33,8 @@ impl ByteSearch for Portable {
 
     /// Labels are short, and most differ in their first byte: a call to memcmp would cost more.
     #[inline]
-    fn starts_with(text: &[u8], label: &[u8], length: usize) -> bool {
-        text.len() >= length && label[..length].iter().zip(text).all(|(a, b)| a == b)
+    fn has_label(text: &[u8], at: usize, nodes: &[u8], label: Range<usize>) -> bool {
+        at + label.len() <= text.len() && nodes[label].iter().zip(&text[at..]).all(|(a, b)| a == b)
     }
 }
 
@@ -35,6 +42,14 @@ impl ByteSearch for Portable {
 pub struct Vector;
 
 impl ByteSearch for Vector {
+    /// A processor that guesses at branches fetches the next nodes by accident. Without branches it must be told to.
+    #[inline]
+    fn expect(subtree: &[u8]) {
+        for line in 1..=PREFETCHED_LINES {
+            prefetch(subtree.as_ptr().wrapping_add(line * CACHE_LINE));
+        }
+    }
+
     #[inline]
     fn find(edges: &[u8], count: usize, byte: u8) -> Option<usize> {
         let mut start = 0;
@@ -49,13 +64,34 @@ impl ByteSearch for Vector {
     }
 
     #[inline]
-    fn starts_with(text: &[u8], label: &[u8], length: usize) -> bool {
-        match (text.first_chunk(), label.first_chunk()) {
-            (Some(text), Some(label)) if length <= BLOCK => equal_bytes(text, label).trailing_ones() as usize >= length,
-            _ => Portable::starts_with(text, label, length),
+    fn has_label(text: &[u8], at: usize, nodes: &[u8], label: Range<usize>) -> bool {
+        let length = label.end - label.start;
+        if length > BLOCK {
+            return text[at..].starts_with(&nodes[label]);
+        }
+        let Some(last_block) = text.len().checked_sub(BLOCK) else {
+            return Portable::has_label(text, at, nodes, label);
+        };
+        // Near the end of the text, both blocks start early.
+        let early = at.saturating_sub(last_block);
+        match (text[at - early..].first_chunk(), nodes[label.start - early..].first_chunk()) {
+            (Some(text), Some(nodes)) => (equal_bytes(text, nodes) >> early).trailing_ones() as usize >= length,
+            _ => unreachable!("the nodes are padded"),
         }
     }
 }
+
+#[cfg(target_arch = "x86_64")]
+#[allow(unsafe_code)]
+#[inline]
+fn prefetch(address: *const u8) {
+    use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
+    // SAFETY: a prefetch reads nothing and cannot fault, whatever the address, and SSE is part of x86-64.
+    unsafe { _mm_prefetch::<_MM_HINT_T0>(address.cast()) }
+}
+
+#[cfg(not(target_arch = "x86_64"))]
+fn prefetch(_: *const u8) {}
 
 /// A bit for each place at which the blocks agree.
 #[cfg(target_arch = "x86_64")]

@@ -10,6 +10,8 @@ use super::simd::{ByteSearch, PADDING, Vector};
 const NO_VALUE: u32 = u32::MAX;
 const WORD: usize = size_of::<u32>();
 const HEADER: usize = 3 * WORD;
+/// A trie up to this size is taken to stay in the processor's caches.
+const CACHED_BYTES: usize = 128 * 1024;
 
 #[derive(Debug)]
 pub struct PrefixTrie<V> {
@@ -41,6 +43,7 @@ impl<V> PrefixTrie<V> {
         let keys: Vec<&[u8]> = keys.iter().map(AsRef::as_ref).collect();
         let mut nodes = Vec::new();
         if !keys.is_empty() {
+            nodes.extend([0; PADDING]);
             let mut pending = vec![Subtree { keys: 0..keys.len(), depth: 0, link: None }];
             while let Some(subtree) = pending.pop() {
                 pending.extend(write_node(subtree, &keys, &mut nodes).into_iter().rev());
@@ -58,21 +61,28 @@ impl<V> PrefixTrie<V> {
     /// Visits the length and value of each key that `text` starts with, shortest first.
     #[inline]
     pub fn for_each_prefix<'a, S: ByteSearch>(&'a self, text: &[u8], mut visit: impl FnMut(usize, &'a V)) {
-        let mut node = &self.nodes[..];
-        let mut rest = text;
-        while let Some((header, body)) = node.split_first_chunk::<HEADER>() {
+        let nodes = &self.nodes[..];
+        let mut node = PADDING;
+        let mut matched = 0;
+        while let Some(header) = nodes.get(node..node + HEADER) {
             let [value, label_length, child_count] = [0, 1, 2].map(|place| word_at(header, place * WORD) as usize);
-            if !S::starts_with(rest, body, label_length) {
+            let label = node + HEADER..node + HEADER + label_length;
+            let edges = &nodes[label.end..];
+            if !S::has_label(text, matched, nodes, label) {
                 return;
             }
-            rest = &rest[label_length..];
+            matched += label_length;
             if let Some(value) = self.values.get(value) {
-                visit(text.len() - rest.len(), value);
+                visit(matched, value);
             }
-            let Some(&byte) = rest.split_off_first() else { return };
-            let edges = &body[label_length..];
+            let Some(&byte) = text.get(matched) else { return };
             let Some(child) = S::find(edges, child_count, byte) else { return };
-            node = &self.nodes[word_at(edges, child_count + child * WORD) as usize..];
+            matched += 1;
+            let next = word_at(edges, child_count + child * WORD) as usize;
+            if nodes.len() > CACHED_BYTES {
+                S::expect(&nodes[next..]);
+            }
+            node = next;
         }
     }
 
