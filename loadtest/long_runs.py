@@ -41,6 +41,8 @@ def rule_sets() -> dict[str, Rules]:
     others = " and ".join(f"not find(request.headers['User-Agent'][0], '{word(n)}bot')" for n in range(1000))
     route = {"condition": f"${{{others}}}", "baseURI": ORIGIN, "handler": "ReverseProxyHandler"}
     sap = lines(2000, lambda name: f"if %{{HEADER:user-agent}} regimatch {name}bot [OR]")
+    networks = "".join(f"if %{{REMOTE_ADDR}} ipmatch 10.{n // 250}.{n % 250}.0/24 [OR]\n" for n in range(2000))
+    links = lines(1000, lambda name: f"Header set Link </{name}> \"expr=%{{REQUEST_URI}} == '/{name}/'\"")
     tomcat = lines(2000, lambda name: f"RewriteCond %{{HTTP_USER_AGENT}} .*{name}bot.* [NC,OR]")
     return {
         "7,816 [OR] conditions, one with no literal": bad_bots(),
@@ -48,6 +50,7 @@ def rule_sets() -> dict[str, Rules]:
         "1,000 <If> sections": sections,
         "3,000 SetEnvIf lines": marked + guard.format("Require not env bad\n"),
         "1,000 Require expr lines": guard.format(required),
+        "1,000 Header lines with conditions": links,
         "an expression of 1,000 operands": f'RewriteCond expr "{operands}"\n{REFUSE}',
         "a pattern of 3,000 alternatives": f"RewriteCond %{{HTTP_USER_AGENT}} ({choice}|^.?$) [NC]\n{REFUSE}",
         "IIS, 3,000 MatchAny conditions": web_config(f"<rules>{iis_rule('bots', lines(3000, iis_agent))}</rules>"),
@@ -60,5 +63,8 @@ def rule_sets() -> dict[str, Rules]:
         "PingGateway, 1,000 negated operands": RuleFile("route.json", json.dumps(route)),
         "SAP, 2,000 [OR] conditions": RuleFile(
             "actions.txt", f"{sap}if %{{HEADER:user-agent}} regmatch ^.?$\nRegForbiddenUrl .* -\n"
+        ),
+        "SAP, 2,000 networks": RuleFile(
+            "actions.txt", f"{networks}if %{{REMOTE_ADDR}} ipmatch 192.0.2.1\nRegForbiddenUrl .* -\n"
         ),
     }

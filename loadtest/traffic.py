@@ -6,6 +6,7 @@ import re
 import socket
 import ssl
 import subprocess
+import zlib
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -54,7 +55,11 @@ class Load:
 
     def headers(self, ask: Ask) -> dict[str, str]:
         closing = {"Connection": "close"} if self.closes else {}
-        return {"Host": ask.host, **BROWSER, **closing, **({"Content-Length": str(self.upload)} if self.upload else {})}
+        length = {"Content-Length": str(self.upload)} if self.upload else {}
+        # Visitors differ, so rules must not get by on remembering what these two came to.
+        visitor = zlib.crc32(ask.target.encode()) % 10_000
+        own = {name: f"{BROWSER[name]}{visitor}" for name in ("User-Agent", "Referer")}
+        return {"Host": ask.host, **BROWSER, **own, **closing, **length}
 
     def head(self, ask: Ask) -> str:
         fields = "".join(f"{name}: {value}\r\n" for name, value in self.headers(ask).items())

@@ -9,6 +9,7 @@ const MAX_BYTES: usize = 1024 * 1024;
 #[derive(Clone, Debug)]
 struct Binding {
     name: Range<usize>,
+    /// It follows the name directly.
     value: Range<usize>,
 }
 
@@ -31,6 +32,29 @@ impl<const IGNORE_CASE: bool> Bindings<IGNORE_CASE> {
         self.entries.clone_from(&other.entries);
     }
 
+    /// Becomes a copy of `other`, with `prefix` before each name.
+    pub fn copy_renamed(&mut self, other: &Self, prefix: &[u8]) -> Result<(), Fault> {
+        self.clear();
+        for Binding { name, value } in &other.entries {
+            self.check_room(prefix.len() + name.len() + value.len())?;
+            let start = self.text.len();
+            self.text.push(prefix, Origin::INSERTED);
+            self.text.push_range(&other.text, name.start..value.end, Origin::WRITTEN);
+            let middle = start + prefix.len() + name.len();
+            self.entries.push(Binding { name: start..middle, value: middle..self.text.len() });
+        }
+        Ok(())
+    }
+
+    #[inline]
+    fn check_room(&self, more: usize) -> Result<(), Fault> {
+        if self.text.len() + more > MAX_BYTES {
+            return Err(Fault::new(500, "the rules set over 1 MiB of variables"));
+        }
+        Ok(())
+    }
+
+    #[inline]
     fn place(&self, name: &[u8]) -> Option<usize> {
         let same = |known: &[u8]| known == name || (IGNORE_CASE && known.eq_ignore_ascii_case(name));
         self.entries.iter().position(|it| it.name.len() == name.len() && same(&self.text.bytes()[it.name.clone()]))
@@ -60,9 +84,7 @@ impl<const IGNORE_CASE: bool> Bindings<IGNORE_CASE> {
         length: usize,
         pieces: impl Iterator<Item = (&'a [u8], Origin)>,
     ) -> Result<(), Fault> {
-        if self.text.len() + name.len() + length > MAX_BYTES {
-            return Err(Fault::new(500, "the rules set over 1 MiB of variables"));
-        }
+        self.check_room(name.len() + length)?;
         self.remove(name);
         let start = self.text.len();
         let middle = start + name.len();

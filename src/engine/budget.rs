@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use rustix::time::{ClockId, clock_gettime};
 
-use super::Fault;
+use super::{Fault, Pattern};
 
 /// Decisions shorter than this never read the CPU clock, which takes a system call.
 const GRACE: Duration = Duration::from_millis(2);
@@ -20,6 +20,12 @@ pub enum Budget {
 }
 
 impl Budget {
+    /// Called before each search with a pattern.
+    #[inline]
+    pub fn charge_for(&mut self, pattern: &Pattern) -> Result<(), Fault> {
+        if pattern.backtracks() { self.check() } else { Ok(()) }
+    }
+
     /// Called before each step whose number or cost the rule file does not bound.
     pub fn check(&mut self) -> Result<(), Fault> {
         let cpu_time = || Duration::try_from(clock_gettime(ClockId::ThreadCPUTime)).unwrap_or_default();

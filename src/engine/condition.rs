@@ -149,6 +149,9 @@ impl<T: Tracer> Evaluator<'_, T> {
             let passed = match &condition.test {
                 Test::Matches(pattern) if condition.negated => this.is_match(pattern, trial.subject.bytes())?,
                 Test::Matches(pattern) => this.capture(pattern, trial)?,
+                Test::Compare(relation, order, operand) if let Some(text) = operand.as_constant() => {
+                    relation.holds(order.compare(trial.subject.bytes(), text))
+                }
                 Test::Compare(relation, order, operand) => this.with_captures(|this, other| {
                     this.expand(operand, scope, &mut other.subject)?;
                     Ok(relation.holds(order.compare(trial.subject.bytes(), other.subject.bytes())))

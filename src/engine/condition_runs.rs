@@ -65,7 +65,7 @@ impl<V: Variable> Condition<V> {
     pub(super) fn ways_to_be(&self, verdict: bool, subjects: &mut Subjects<V>) -> Vec<Way> {
         let passes = verdict != self.negated;
         match &self.test {
-            Test::Own(test) if self.input.is_pure() => V::ways_of_test(test, passes, subjects),
+            Test::Own(test) if self.input.is_pure() => V::ways_of_test(test, &self.input, passes, subjects),
             Test::Matches(pattern) if passes => subjects.ways(&self.input, pattern.requirements()),
             Test::Compare(relation, order, operand) if passes => {
                 subjects.ways_to_compare(&self.input, (*relation, *order), operand)

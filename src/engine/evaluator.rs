@@ -9,6 +9,7 @@ use super::files::{FileCache, Files};
 use super::index::Candidates;
 use super::logins::LoginCache;
 use super::lookup::{Answer, Finding, Lookup, Lookups};
+use super::memo::Memo;
 use super::pattern::{Groups, Haystack, PatternCaches};
 use super::plain::Paths;
 use super::{Captures, Fault, NoTrace, Pattern, PatternOptions, Span, Step, Text, Tracer};
@@ -31,7 +32,9 @@ pub struct Scratch {
     pub(super) applied: Vec<Span>,
     pub(super) budget: Budget,
     pub(super) states: States,
-    free_captures: Vec<Captures>,
+    #[allow(clippy::vec_box, reason = "a pointer is quicker to lend than the whole")]
+    free_captures: Vec<Box<Captures>>,
+    pub(super) memo: Memo,
     patterns: PatternCaches,
     pub(super) lookups: Lookups,
     files: FileCache,
@@ -216,9 +219,17 @@ impl<'a, T: Tracer> Evaluator<'a, T> {
         Ok(self.scratch.patterns.compile(source, options))
     }
 
+    #[inline]
     pub fn is_match(&mut self, pattern: &Pattern, subject: &[u8]) -> Result<bool, Fault> {
-        self.charge_for(pattern)?;
-        Ok(pattern.is_match(subject, &mut self.scratch.patterns)?)
+        if let Some(found) = pattern.find_directly(subject, None) {
+            return Ok(found);
+        }
+        let Scratch { memo, patterns, budget, .. } = &mut *self.scratch;
+        let found = memo.recall::<Fault>(pattern.searcher(), subject, || {
+            budget.charge_for(pattern)?;
+            Ok(pattern.is_match(subject, patterns)?.into())
+        })?;
+        Ok(found != 0)
     }
 
     /// Finds the leftmost match at or after `start`. With none, `groups` is left empty.
@@ -229,7 +240,7 @@ impl<'a, T: Tracer> Evaluator<'a, T> {
         start: usize,
         groups: &mut Groups,
     ) -> Result<bool, Fault> {
-        self.charge_for(pattern)?;
+        self.scratch.budget.charge_for(pattern)?;
         let found = pattern.find_at(subject, start, groups, &mut self.scratch.patterns)?;
         if !found {
             groups.clear();
@@ -245,18 +256,33 @@ impl<'a, T: Tracer> Evaluator<'a, T> {
         start: usize,
         groups: &mut Groups,
     ) -> Result<bool, Fault> {
-        self.charge_for(pattern)?;
+        self.scratch.budget.charge_for(pattern)?;
         Ok(pattern.find_in(haystack, start, groups, &mut self.scratch.patterns)?)
     }
 
     /// Searches the subject of `captures`, and fills in its groups.
     #[inline]
     pub fn capture(&mut self, pattern: &Pattern, captures: &mut Captures) -> Result<bool, Fault> {
-        self.find_at(pattern, captures.subject.bytes(), 0, &mut captures.groups)
+        let Captures { subject, groups } = captures;
+        match pattern.find_directly(subject.bytes(), Some(groups)) {
+            Some(found) => Ok(found),
+            None => self.capture_by_search(pattern, subject.bytes(), groups),
+        }
     }
 
-    #[inline]
-    fn charge_for(&mut self, pattern: &Pattern) -> Result<(), Fault> {
-        if pattern.backtracks() { self.check_budget() } else { Ok(()) }
+    /// The memo holds no groups, so it spares only a search that fails.
+    fn capture_by_search(&mut self, pattern: &Pattern, subject: &[u8], groups: &mut Groups) -> Result<bool, Fault> {
+        let Scratch { memo, patterns, budget, .. } = &mut *self.scratch;
+        let mut has_searched = false;
+        let found = memo.recall::<Fault>(pattern.searcher(), subject, || {
+            has_searched = true;
+            budget.charge_for(pattern)?;
+            Ok(pattern.find_at(subject, 0, groups, patterns)?.into())
+        })?;
+        if found == 0 {
+            groups.clear();
+            return Ok(false);
+        }
+        if has_searched { Ok(true) } else { self.find_at(pattern, subject, 0, groups) }
     }
 }

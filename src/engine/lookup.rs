@@ -80,6 +80,7 @@ pub(super) struct Lookups {
     pub has_polled: bool,
     /// Changes when a script has run.
     pub script_epoch: u64,
+    pub last_test: files::LastTest,
     request_serial: u64,
     last_serial: u64,
 }
@@ -93,6 +94,7 @@ impl Default for Lookups {
             confirms_misses: false,
             has_polled: false,
             script_epoch: 0,
+            last_test: files::LastTest::default(),
             request_serial: 0,
             last_serial: 0,
         }
@@ -102,6 +104,7 @@ impl Default for Lookups {
 impl Lookups {
     #[inline]
     pub fn begin_blocking(&mut self) {
+        self.last_test.forget();
         self.defers = false;
         self.confirms_misses = false;
         self.request_serial = self.last_serial;
@@ -109,6 +112,7 @@ impl Lookups {
 
     #[inline]
     pub fn begin_deferring(&mut self, attempts: &mut Attempts, confirms_misses: bool) {
+        self.last_test.forget();
         self.defers = true;
         self.confirms_misses = confirms_misses;
         self.has_polled = false;

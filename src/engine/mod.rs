@@ -28,6 +28,7 @@ pub mod logins;
 pub mod lookup;
 mod map;
 pub mod media_types;
+mod memo;
 pub mod outline;
 pub mod pattern;
 mod plain;

@@ -5,7 +5,7 @@ use std::hash::Hash;
 
 use super::outline::Facet;
 use super::sieve::{Subjects, Way};
-use super::{Condition, Evaluator, Fault, Group, Map, Text, Tracer};
+use super::{Condition, Evaluator, Fault, Group, Map, Template, Text, Tracer};
 
 /// A dialect's variables, resolved from their names at load.
 pub trait Variable: Clone + Debug + Eq + Hash + Send + Sync + 'static {
@@ -16,6 +16,11 @@ pub trait Variable: Clone + Debug + Eq + Hash + Send + Sync + 'static {
 
     /// Whether reading it leaves no mark. Pure or not, its value may change only when a rule applies.
     fn is_pure(&self) -> bool;
+
+    /// Whether a rule that leaves the URL as it is cannot change it.
+    fn is_steady(&self) -> bool {
+        false
+    }
 
     /// The part of a request that it gives, for the linter.
     fn facet(&self) -> Facet {
@@ -28,7 +33,12 @@ pub trait Variable: Clone + Debug + Eq + Hash + Send + Sync + 'static {
     }
 
     /// The ways to file such a condition, where it may be skipped unless it could have this outcome.
-    fn ways_of_test(_test: &Self::Test, _outcome: bool, _subjects: &mut Subjects<Self>) -> Vec<Way> {
+    fn ways_of_test(
+        _test: &Self::Test,
+        _input: &Template<Self>,
+        _outcome: bool,
+        _subjects: &mut Subjects<Self>,
+    ) -> Vec<Way> {
         Vec::new()
     }
 }

@@ -8,6 +8,7 @@ use crate::http::escape::Escaper;
 
 /// The most that inserting may make of one template.
 const MAX_EXPANSION: usize = 256 * 1024;
+const TOO_LONG: Fault = Fault::new(500, "a template expanded to over 256 KiB");
 
 /// Bytes that stand in place if they are few. In a rule that is seldom used, each pointer to follow is a cache miss.
 pub type Inline<const MOST: usize = 40> = TinyVec<[u8; MOST]>;
@@ -107,7 +108,13 @@ impl<T: Tracer> Evaluator<'_, T> {
         scope: &mut S,
         out: &mut Text,
     ) -> Result<(), Fault> {
-        self.expand_escaping(template, scope, &|_| None, out)
+        // Nearly every condition reads one variable.
+        let [Part::Variable(variable)] = &template.0[..] else {
+            return self.expand_escaping(template, scope, &|_| None, out);
+        };
+        let start = out.len();
+        scope.write(variable, out);
+        if out.len() - start > MAX_EXPANSION { Err(TOO_LONG) } else { Ok(()) }
     }
 
     /// As `expand`, with each group passed through the escaper that `escaper` gives for it.
@@ -143,7 +150,7 @@ impl<T: Tracer> Evaluator<'_, T> {
                 }
             }
             if out.len() > before && out.len() - start > MAX_EXPANSION {
-                return Err(Fault::new(500, "a template expanded to over 256 KiB"));
+                return Err(TOO_LONG);
             }
         }
         Ok(())

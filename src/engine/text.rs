@@ -73,10 +73,15 @@ impl Text {
     /// Starts a piece. Whatever is appended to the returned buffer belongs to it.
     #[inline]
     pub fn piece(&mut self, origin: Origin) -> &mut Vec<u8> {
-        if self.pieces.last().is_none_or(|&(_, last)| last != origin) {
-            self.pieces.push((self.bytes.len() as u32, origin));
-        }
+        self.start_piece(self.bytes.len(), origin);
         &mut self.bytes
+    }
+
+    #[inline]
+    fn start_piece(&mut self, start: usize, origin: Origin) {
+        if self.pieces.last().is_none_or(|&(_, last)| last != origin) {
+            self.pieces.push((start as u32, origin));
+        }
     }
 
     #[inline]
@@ -85,9 +90,25 @@ impl Text {
     }
 
     /// Appends a range of another text, adding `facts` to the origin of each piece.
-    #[inline]
     pub fn push_range(&mut self, other: &Self, range: Range<usize>, facts: Origin) {
-        other.pieces_in(range).for_each(|(bytes, origin)| self.push(bytes, origin | facts));
+        let Some(copied @ [_, ..]) = other.bytes.get(range.start..range.end.min(other.len())) else { return };
+        let base = self.len();
+        // The piece that is open at the byte `from` of `other`.
+        let mut from = range.start;
+        let mut origin = Origin::WRITTEN;
+        for &(start, next_origin) in &other.pieces {
+            let start = start as usize;
+            if start >= range.start + copied.len() {
+                break;
+            }
+            if start > from {
+                self.start_piece(base + from - range.start, origin | facts);
+                from = start;
+            }
+            origin = next_origin;
+        }
+        self.start_piece(base + from - range.start, origin | facts);
+        self.bytes.extend_from_slice(copied);
     }
 
     pub fn truncate(&mut self, length: usize) {
@@ -141,6 +162,24 @@ impl Captures {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_range_is_copied_as_its_pieces_would_be() {
+        let mut random = fastrand::Rng::with_seed(1);
+        let origins = [Origin::WRITTEN, Origin::CLIENT, Origin::ENCODED];
+        for _ in 0..2000 {
+            let [mut text, mut by_range, mut by_pieces] = [(); 3].map(|()| Text::default());
+            for _ in 0..random.usize(..5) {
+                text.push(&b"abc"[random.usize(..4)..], origins[random.usize(..3)]);
+            }
+            let range = random.usize(..8)..random.usize(..12);
+            by_range.push(b"x", Origin::CLIENT);
+            by_range.push_range(&text, range.clone(), Origin::INSERTED);
+            by_pieces.push(b"x", Origin::CLIENT);
+            text.pieces_in(range).for_each(|(bytes, origin)| by_pieces.push(bytes, origin | Origin::INSERTED));
+            assert_eq!((by_range.bytes, by_range.pieces), (by_pieces.bytes, by_pieces.pieces));
+        }
+    }
 
     #[test]
     fn origins_survive_copying_and_cutting() {

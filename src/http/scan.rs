@@ -20,13 +20,43 @@ pub fn any_pair(bytes: &[u8], test: impl Fn(u8, u8) -> bool) -> bool {
 #[inline]
 fn any_in_step(left: &[u8], right: &[u8], test: impl Fn(u8, u8) -> bool) -> bool {
     let in_block = |(left, right): (&[u8; BLOCK], &[u8; BLOCK])| {
-        let marks: [u8; BLOCK] = std::array::from_fn(|at| test(left[at], right[at]).into());
-        marks.into_iter().fold(0, |all, mark| all | mark) != 0
+        let mut marks = [0; BLOCK];
+        for lane in 0..BLOCK {
+            marks[lane] = u8::from(test(left[lane], right[lane])).wrapping_neg();
+        }
+        has_mark(marks)
     };
-    match left.last_chunk().zip(right.last_chunk()) {
-        Some(last) => in_block(last) || left.as_chunks().0.iter().zip(right.as_chunks().0).any(in_block),
-        None => left.iter().zip(right).any(|(&left, &right)| test(left, right)),
+    if let Some(last) = left.last_chunk().zip(right.last_chunk()) {
+        in_block(last) || left.as_chunks().0.iter().zip(right.as_chunks().0).any(in_block)
+    } else if let Some((left, right)) = both_ends(left).zip(both_ends(right)) {
+        in_block((&left, &right))
+    } else {
+        left.iter().zip(right).any(|(&left, &right)| test(left, right))
     }
+}
+
+/// A block of the first eight bytes and the last eight.
+#[inline]
+fn both_ends(bytes: &[u8]) -> Option<[u8; BLOCK]> {
+    let halves: [[u8; BLOCK / 2]; 2] = [*bytes.first_chunk()?, *bytes.last_chunk()?];
+    // A compiler that sees where the block came from takes it apart again.
+    halves.as_flattened().try_into().ok().map(std::hint::black_box)
+}
+
+/// Each mark is 0 or 255. Without the intrinsic, the compiler sometimes tests the lanes one by one.
+#[cfg(target_arch = "x86_64")]
+#[allow(unsafe_code)]
+#[inline]
+fn has_mark(marks: [u8; BLOCK]) -> bool {
+    use std::arch::x86_64::{_mm_loadu_si128, _mm_movemask_epi8};
+    // SAFETY: the block is 16 readable bytes, the load needs no alignment, and SSE2 is part of x86-64.
+    unsafe { _mm_movemask_epi8(_mm_loadu_si128(marks.as_ptr().cast())) != 0 }
+}
+
+#[cfg(not(target_arch = "x86_64"))]
+#[inline]
+fn has_mark(marks: [u8; BLOCK]) -> bool {
+    u128::from_ne_bytes(marks) != 0
 }
 
 #[cfg(test)]

@@ -1,7 +1,7 @@
 //! Taking URLs apart, and resolving dot segments. Nothing here decodes.
 
 use super::escape::ByteSet;
-use super::scan::any_pair;
+use super::scan::{any_byte, any_pair};
 use super::{parse_digits, split_once};
 
 /// A target's path, and its query if there is a `?`.
@@ -72,6 +72,11 @@ impl<'a> Authority<'a> {
     pub fn parse(text: &'a [u8]) -> Option<Self> {
         const NAME: ByteSet = ByteSet::UNRESERVED;
         const ADDRESS: ByteSet = ByteSet::EMPTY.with(b"0123456789abcdefABCDEF:.");
+        // Nearly every host is a name in lower case, with no port.
+        let is_usual = |byte: u8| byte.is_ascii_lowercase() | byte.is_ascii_digit() | (byte == b'.') | (byte == b'-');
+        if !any_byte(text, |byte| !is_usual(byte)) {
+            return Some(Self { host: text, port: None });
+        }
         let host_end = if text.first() == Some(&b'[') {
             let close = memchr::memchr(b']', text)?;
             (close > 1 && ADDRESS.contains_all(&text[1..close])).then_some(close + 1)?

@@ -155,6 +155,44 @@ fn apache_sections_and_variables() {
 }
 
 #[test]
+fn apache_header_lines() {
+    assert_same_decisions(Dialect::Apache, "site.conf", |dice| {
+        let line = |number| {
+            let condition = match dice.0.u8(..8) {
+                0 => format!("resp('X-Last') == '{}'", dice.0.u8(..40)),
+                _ => expression(dice),
+            };
+            let table = dice.pick(&["always", "always", "always", "onsuccess"]);
+            match dice.0.u8(..20) {
+                0 => format!("Header {table} unset Vary\n"),
+                1 => format!("Header {table} edit Vary ^ X{number},\n"),
+                2..10 => format!("Header {table} set X-Last {number} \"expr={condition}\"\n"),
+                _ => format!("Header {table} append X-Taken {number} \"expr={condition}\"\n"),
+            }
+        };
+        "RewriteEngine On\nRewriteRule ^ -\n".to_owned() + &(0..60).map(line).collect::<String>()
+    });
+}
+
+/// A rule that keeps the URL spares the next look-up, unless conditions read what it may have set.
+#[test]
+fn apache_rules_that_keep_the_url() {
+    assert_same_decisions(Dialect::Apache, "site.conf", |dice| {
+        let inputs = [VARIABLES, &[dice.pick(&["%{REQUEST_FILENAME}", "%{ENV:seen}"])]].concat();
+        let rule = |_| {
+            let pattern = dice.pick(&["^", "^", "^/a", "1x$", "!^/b"]);
+            let action = match dice.0.u8(..6) {
+                0 => format!("/a/{0}?{0}", name(dice)),
+                1 => "- [S=1]".into(),
+                _ => format!("- [E=seen:{}]", name(dice)),
+            };
+            format!("RewriteCond {} n{}\nRewriteRule {pattern} {action}\n", dice.pick(&inputs), dice.0.u8(1..5))
+        };
+        "RewriteEngine On\n".to_owned() + &(0..30).map(rule).collect::<String>()
+    });
+}
+
+#[test]
 fn apache_access_lines() {
     assert_same_decisions(Dialect::Apache, "site.conf", |dice| {
         let group = dice.pick(&["RequireAll", "RequireAny"]);
@@ -216,6 +254,22 @@ fn sap_conditions() {
 }
 
 #[test]
+fn sap_networks() {
+    let condition = |dice: &mut Dice, input: &str, negated, or_next| {
+        let network =
+            format!("127.0.{}.{}/{}", dice.0.u8(..6), dice.0.u8(..4), dice.pick(&["32", "32", "31", "24", "23"]));
+        format!(
+            "if {input} {}ipmatch {network} {}\n",
+            if negated { "!" } else { "" },
+            if or_next { "[OR]" } else { "[AND]" }
+        )
+    };
+    assert_same_decisions(Dialect::Sap, "actions.txt", |dice| {
+        (0..6).map(|number| format!("{}SetHeader X-{number} 1\n", runs(dice, &["%{REMOTE_ADDR}"], condition))).collect()
+    });
+}
+
+#[test]
 fn ping_operands() {
     let inputs = ["request.headers['User-Agent'][0]", "toLowerCase(request.headers['Referer'][0])", "request.uri.host"];
     let operand = |dice: &mut Dice, input: &str, negated, or_next| {
@@ -262,10 +316,25 @@ fn a_request_that_matches_nothing_tries_only_a_few_of_a_thousand_tests() {
             Dialect::Apache,
             format!("<Location />\n<RequireAll>\n{lines}Require all granted\n</RequireAll>\n</Location>"),
         ),
+        (
+            Dialect::Apache,
+            thousand(&|n| format!("Header always set Link a{n} \"expr=%{{REQUEST_URI}} == '/a{n}'\"\n"))
+                + "Redirect / /a\n",
+        ),
+        (
+            Dialect::Sap,
+            thousand(&|n| {
+                format!("if %{{REMOTE_ADDR}} ipmatch 10.{}.{}.0/24\nRegForbiddenUrl . -\n", n / 100, n % 100)
+            }) + "if %{PATH} regmatch ^\nSetHeader A b\n",
+        ),
         (Dialect::Iis, web_config(&iis_rule(0, ".*", "MatchAny", &thousand(&agent)))),
         (Dialect::Iis, web_config(&thousand(&|number| iis_rule(number, ".*", "MatchAll", &agent(number))))),
     ] {
-        let file = if dialect == Dialect::Iis { "web.config" } else { "site.conf" };
+        let file = match dialect {
+            Dialect::Iis => "web.config",
+            Dialect::Sap => "actions.txt",
+            _ => "site.conf",
+        };
         let rules = Site::new(dialect, file, &[(file, &text)]).rules();
         let mut trace = Trace::default();
         given("GET /", &["User-Agent: curl", "Referer: b"]).run(&rules, &mut Simulator::default(), Some(&mut trace));

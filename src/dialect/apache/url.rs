@@ -4,6 +4,7 @@ use foldhash::HashMap;
 use tinyvec::TinyVec;
 
 use crate::http::escape::{ByteSet, Escaper, leading_escape, unescape_except};
+use crate::http::scan::any_byte;
 use crate::http::url::{DotRules, resolve_dots};
 use crate::http::{assign, strip_prefix_ignoring_case};
 
@@ -172,7 +173,13 @@ impl Scheme {
             "uwsgi://",
         ];
         const WITHOUT: [&str; 6] = ["ftp://", "gopher://", "ldap://", "news:", "nntp://", "unix:"];
-        if url.starts_with(b"/") || !url.contains(&b':') {
+        if url.starts_with(b"/") {
+            return None;
+        }
+        if let Some(usual) = ["https://", "http://"].into_iter().find(|scheme| url.starts_with(scheme.as_bytes())) {
+            return Some(Self { length: usual.len(), has_query: true });
+        }
+        if !any_byte(url, |byte| byte == b':') {
             return None;
         }
         let is_start = |scheme: &&str| strip_prefix_ignoring_case(url, scheme.as_bytes()).is_some();

@@ -6,7 +6,9 @@ use ipnet::IpNet;
 
 use super::driver::{Phase, Run};
 use crate::dialect::common::facts::Fact;
+use crate::engine::index::Literal;
 use crate::engine::outline::Facet;
+use crate::engine::sieve::{Subjects, Way};
 use crate::engine::{Evaluator, Fault, Group, Origin, Part, Scope, Template, Text, Tracer, Variable};
 use crate::http::arrival::parse_network;
 use crate::http::escape::{unescape, unescape_form};
@@ -130,6 +132,18 @@ impl Variable for Var {
 
     fn test_is_pure(_: &InNetwork) -> bool {
         true
+    }
+
+    fn ways_of_test(test: &InNetwork, input: &Template<Self>, passes: bool, subjects: &mut Subjects<Self>) -> Vec<Way> {
+        // A header may spell an address in other ways.
+        let is_usual_form = matches!(input.parts(), [Part::Variable(Self::Fact(Fact::ClientAddress))]);
+        let prefix = match test {
+            InNetwork::Constant(IpNet::V4(network)) if passes && is_usual_form => {
+                Literal::of_addresses(network.network(), network.broadcast())
+            }
+            _ => None,
+        };
+        prefix.map_or_else(Vec::new, |prefix| subjects.ways(input, &[vec![prefix]]))
     }
 }
 

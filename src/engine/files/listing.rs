@@ -3,12 +3,11 @@
 use std::cmp::Ordering;
 use std::hash::BuildHasher;
 
-use foldhash::fast::FixedState;
+use foldhash::fast::RandomState;
+use hashbrown::HashTable;
 
 use super::{ENTRY_OVERHEAD, Kind};
 use crate::engine::Order;
-
-const FEW_ENTRIES: usize = 32;
 
 pub(in crate::engine) struct Entry {
     pub name: Box<[u8]>,
@@ -27,21 +26,31 @@ impl Entry {
 pub(in crate::engine) struct Listing {
     /// In the order of `Order::IgnoringCase`.
     entries: Vec<Entry>,
-    /// The `signature` of every name. It spares most missing names the cache misses of a search.
+    /// Places in `entries`, by their exact names.
+    places: HashTable<u32>,
+    hasher: RandomState,
+    /// The `signature` of every name. In a small folder it spares most missing names the cache miss of a search.
     signatures: u64,
 }
 
 #[inline]
-fn signature(name: &[u8]) -> u64 {
-    1 << (FixedState::default().hash_one(name) % 64)
+fn signature(hash: u64) -> u64 {
+    1 << (hash % 64)
 }
 
 impl Listing {
     pub fn new(mut entries: Vec<Entry>) -> Self {
         entries
             .sort_unstable_by(|a, b| Order::IgnoringCase.compare(&a.name, &b.name).then_with(|| a.name.cmp(&b.name)));
-        let signatures = entries.iter().fold(0, |all, entry| all | signature(&entry.name));
-        Self { entries, signatures }
+        let hasher = RandomState::default();
+        let hash = |&place: &u32| hasher.hash_one(&*entries[place as usize].name);
+        let mut places = HashTable::with_capacity(entries.len());
+        let mut signatures = 0;
+        for place in 0..entries.len() as u32 {
+            places.insert_unique(hash(&place), place, hash);
+            signatures |= signature(hash(&place));
+        }
+        Self { entries, places, hasher, signatures }
     }
 
     pub fn entries(&self) -> &[Entry] {
@@ -50,12 +59,12 @@ impl Listing {
 
     #[inline]
     pub fn find(&self, name: &[u8]) -> Option<&Entry> {
-        if self.signatures & signature(name) == 0 {
+        let hash = self.hasher.hash_one(name);
+        if self.signatures & signature(hash) == 0 {
             return None;
         }
-        // Comparing for equality is much quicker than for order.
-        let near = if self.entries.len() <= FEW_ENTRIES { &self.entries } else { self.alike(name) };
-        near.iter().find(|entry| *entry.name == *name)
+        let place = self.places.find(hash, |&place| *self.entries[place as usize].name == *name)?;
+        Some(&self.entries[*place as usize])
     }
 
     /// Prefers the name's own letter case.

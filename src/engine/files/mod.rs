@@ -9,6 +9,7 @@ mod disk;
 mod listing;
 
 use std::fs;
+use std::time::SystemTime;
 
 use foldhash::HashMap;
 
@@ -16,7 +17,9 @@ use self::creations::{Creations, Watch};
 use self::disk::Contents;
 pub(super) use self::disk::{Answer, Query};
 use self::listing::Listing;
+use super::Inline;
 use super::lookup::{self, Lookups, Stamp, Version};
+use crate::http::assign;
 use crate::http::scan::{any_byte, any_pair};
 
 /// The most that one worker remembers, in bytes of names plus `ENTRY_OVERHEAD` for each.
@@ -74,7 +77,7 @@ impl Folder {
 
 #[derive(Default)]
 pub(super) struct FileCache {
-    folders: HashMap<Box<[u8]>, Folder>,
+    folders: HashMap<Inline<80>, Folder>,
     details: HashMap<Box<[u8]>, (Stamp, Details)>,
     creations: Creations,
     /// The script epoch in which `creations` was last polled.
@@ -95,7 +98,8 @@ impl FileCache {
         let is_recent = |stamp: Stamp| stamp.time + lookup::FRESH_FOR > now.time;
         self.details.retain(|_, (stamp, _)| is_recent(*stamp));
         self.folders.retain(|_, folder| is_recent(folder.stamp));
-        let paths = self.details.keys().chain(self.folders.keys()).map(|path| path.len() + ENTRY_OVERHEAD);
+        let lengths = self.details.keys().map(|path| path.len()).chain(self.folders.keys().map(|path| path.len()));
+        let paths = lengths.map(|length| length + ENTRY_OVERHEAD);
         self.remembered = paths.chain(self.folders.values().map(Folder::weight)).sum();
         if self.remembered > MAX_REMEMBERED * 7 / 8 {
             self.details = HashMap::default();
@@ -106,7 +110,7 @@ impl FileCache {
 
     /// Returns whether the path was remembered as present.
     pub fn forget(&mut self, path: &[u8]) -> bool {
-        const LONG_AGO: Stamp = Stamp { time: std::time::SystemTime::UNIX_EPOCH, serial: 0 };
+        const LONG_AGO: Stamp = Stamp { time: SystemTime::UNIX_EPOCH, serial: 0 };
         let Some(slash) = memchr::memrchr(b'/', path) else { return false };
         let mut was_present = false;
         if let Some((stamp, details)) = self.details.get_mut(path) {
@@ -135,15 +139,15 @@ impl FileCache {
                 if let Some(watch) = watch {
                     self.creations.add(watch);
                 }
-                self.learn_folder(path, watch, contents, stamp);
+                self.learn_folder(&path, watch, contents, stamp);
             }
         }
     }
 
-    fn learn_folder(&mut self, path: Box<[u8]>, watch: Option<Watch>, contents: Contents, stamp: Stamp) {
+    fn learn_folder(&mut self, path: &[u8], watch: Option<Watch>, contents: Contents, stamp: Stamp) {
         let folder = match contents {
             Contents::Unchanged => {
-                if let Some(known) = self.folders.get_mut(&path) {
+                if let Some(known) = self.folders.get_mut(path) {
                     known.stamp = stamp;
                     known.watch = watch;
                 }
@@ -156,9 +160,25 @@ impl FileCache {
         };
         let path_weight = path.len() + ENTRY_OVERHEAD;
         self.remembered += path_weight + folder.weight();
-        if let Some(old) = self.folders.insert(path, folder) {
+        if let Some(old) = self.folders.insert(path.into(), folder) {
             self.remembered -= path_weight + old.weight();
         }
+    }
+}
+
+/// The path that the current decision asked about last. Rules ask about the requested file several times in a row.
+#[derive(Default)]
+pub(super) struct LastTest {
+    /// That of the request. Edits to a response begin no new decision, but have another request's time.
+    time: Option<SystemTime>,
+    path: Vec<u8>,
+    kind: Kind,
+}
+
+impl LastTest {
+    #[inline]
+    pub fn forget(&mut self) {
+        self.time = None;
     }
 }
 
@@ -177,7 +197,16 @@ pub fn is_confined(path: &[u8]) -> bool {
 
 impl Files<'_> {
     pub fn kind(&mut self, path: &[u8]) -> Kind {
-        if is_confined(path) { self.confined_kind(path) } else { Kind::Missing }
+        let last = &self.lookups.last_test;
+        if last.time == Some(self.lookups.now) && last.path == path {
+            return last.kind;
+        }
+        let kind = if is_confined(path) { self.confined_kind(path) } else { Kind::Missing };
+        let last = &mut self.lookups.last_test;
+        last.time = Some(self.lookups.now);
+        last.kind = kind;
+        assign(&mut last.path, path);
+        kind
     }
 
     /// More than `kind`, for one system call a second for each path that exists.

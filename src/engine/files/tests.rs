@@ -55,6 +55,14 @@ impl Site {
 }
 
 #[test]
+fn the_last_answer_serves_only_its_own_decision() {
+    let mut site = Site::new();
+    assert_eq!(site.deferred_kind("/new").0, Kind::Missing);
+    fs::write(site.folder.path().join("new"), "").unwrap();
+    assert_eq!(site.deferred_kind("/new").0, Kind::File);
+}
+
+#[test]
 fn a_path_cannot_climb_or_treat_a_file_as_a_folder() {
     let mut site = Site::new();
     assert_eq!([site.kind("/Docs/"), site.kind("//Docs/./Été.txt")], [Kind::Folder, Kind::File]);

@@ -11,6 +11,8 @@ mod trie;
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
+use std::convert::Infallible;
+use std::net::Ipv4Addr;
 use std::sync::Arc;
 
 use foldhash::HashMap;
@@ -19,6 +21,7 @@ pub use self::byte_map::ByteMap;
 use self::infixes::Infixes;
 pub use self::simd::{Portable, Vector};
 pub use self::trie::PrefixTrie;
+use super::memo::{Memo, Searcher};
 use crate::http::scan::any_byte;
 
 /// Text that a subject holds once its ASCII letters are in lower case.
@@ -32,6 +35,15 @@ pub struct Literal {
 impl Literal {
     pub fn whole(text: &[u8]) -> Self {
         Self { bytes: text.to_ascii_lowercase(), at_start: true, at_end: true }
+    }
+
+    /// What every IPv4 address in a range starts with, in its usual form. `None` if they share no whole octet.
+    pub fn of_addresses(first: Ipv4Addr, last: Ipv4Addr) -> Option<Self> {
+        let shared = first.octets().into_iter().zip(last.octets()).take_while(|(first, last)| first == last);
+        let octets: Vec<String> = shared.map(|(octet, _)| octet.to_string()).collect();
+        let is_whole = first == last;
+        let text = octets.join(".") + if is_whole { "" } else { "." };
+        (!octets.is_empty()).then(|| Self { bytes: text.into(), at_start: true, at_end: is_whole })
     }
 
     pub fn excludes_anything(&self) -> bool {
@@ -86,6 +98,7 @@ struct Subject {
 
 #[derive(Debug)]
 struct SubjectIndex {
+    searcher: Searcher,
     wholes: ByteMap<Run>,
     prefixes: PrefixTrie<Run>,
     /// For each pattern of the automaton, its entries and whether it must end the subject.
@@ -100,6 +113,19 @@ pub struct Candidates {
     queue: Queue,
     /// In place of the queue, for an index with `unindexed_bits`.
     bits: u64,
+}
+
+/// The candidates of a short list, a bit for each.
+#[derive(Clone, Copy, Debug)]
+pub struct Few(u64);
+
+impl Few {
+    /// The lowest at or after `first`.
+    #[inline]
+    pub fn next(self, first: u32) -> Option<u32> {
+        let rest = self.0.checked_shr(first)?;
+        (rest != 0).then(|| first + rest.trailing_zeros())
+    }
 }
 
 /// The runs that have entries to offer, lowest first.
@@ -233,7 +259,8 @@ impl Index {
         let Candidates { folded, hits, queue, bits } = candidates;
         let tables = &self.subjects[place].tables;
         if self.unindexed_bits.is_some() {
-            return tables.probe(text, folded, |run| *bits |= self.bits_of(run));
+            *bits |= self.bits_called_for(tables, text, folded);
+            return;
         }
         hits.clear();
         tables.probe(text, folded, |run| hits.push(run));
@@ -241,6 +268,32 @@ impl Index {
         hits.sort_unstable();
         hits.dedup();
         hits.iter().for_each(|&run| self.enqueue(run, false, first, queue));
+    }
+
+    /// As `probe`. A short list asks `memo` first, unless the search is only a walk down the trie.
+    #[inline]
+    pub(super) fn probe_with(
+        &self,
+        memo: &mut Memo,
+        place: usize,
+        text: &[u8],
+        first: u32,
+        candidates: &mut Candidates,
+    ) {
+        let tables = &self.subjects[place].tables;
+        if self.unindexed_bits.is_none() || (tables.infixes.is_none() && tables.wholes.is_empty()) {
+            return self.probe(place, text, first, candidates);
+        }
+        let Ok(found) = memo.recall::<Infallible>(tables.searcher, text, || {
+            Ok(self.bits_called_for(tables, text, &mut candidates.folded))
+        });
+        candidates.bits |= found;
+    }
+
+    fn bits_called_for(&self, tables: &SubjectIndex, text: &[u8], folded: &mut Vec<u8>) -> u64 {
+        let mut bits = 0;
+        tables.probe(text, folded, |run| bits |= self.bits_of(run));
+        bits
     }
 
     #[inline]
@@ -256,10 +309,19 @@ impl Index {
     /// The lowest candidate at or after `first`. Within a look-up, `first` must rise past each result.
     #[inline]
     pub fn next(&self, first: u32, candidates: &mut Candidates) -> Option<u32> {
-        if self.unindexed_bits.is_some() {
-            let rest = candidates.bits.checked_shr(first)?;
-            return (rest != 0).then(|| first + rest.trailing_zeros());
+        match self.few(candidates) {
+            Some(few) => few.next(first),
+            None => self.next_in_queue(first, candidates),
         }
+    }
+
+    /// All the candidates of a look-up, if the list is a short one.
+    #[inline]
+    pub fn few(&self, candidates: &Candidates) -> Option<Few> {
+        self.unindexed_bits.map(|_| Few(candidates.bits))
+    }
+
+    fn next_in_queue(&self, first: u32, candidates: &mut Candidates) -> Option<u32> {
         loop {
             let Reverse(Offer { entry, is_witness, rest }) = candidates.queue.pop()?;
             if !is_witness || entry < first {
@@ -290,7 +352,7 @@ impl SubjectIndex {
         }
         let are_suffixes = infix_runs.iter().all(|&(_, at_end)| at_end);
         let infixes = (!infixes.is_empty()).then(|| (Infixes::new(&infixes, are_suffixes), infix_runs));
-        Self { wholes, prefixes: PrefixTrie::new(prefixes), infixes }
+        Self { searcher: Searcher::unique(), wholes, prefixes: PrefixTrie::new(prefixes), infixes }
     }
 
     /// Visits the run of each literal that `text` holds. `folded` is working space.

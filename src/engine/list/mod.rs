@@ -3,9 +3,10 @@
 mod keys;
 mod outline;
 
-use std::mem::swap;
+use std::mem::{swap, take};
 
-use super::sieve::Sieve;
+use super::index::Few;
+use super::sieve::{Offers, Sieve};
 use super::{Conditions, Evaluator, Fault, Loader, Pattern, Scope, Span, Step, Tracer, Variable};
 
 /// A rule's pattern, and what it is tried on.
@@ -84,7 +85,7 @@ impl<V: Variable, A> RuleList<V, A> {
 
     /// A walk that starts as if a skip had led to `place`.
     pub fn walk_from(&self, place: usize) -> Walk<'_, V, A> {
-        Walk { list: self, place, pending: Then::Next, restarts: 0, reached: place }
+        Walk { list: self, place, pending: Then::Next, restarts: 0, reached: place, offered: None, keeps_offers: false }
     }
 }
 
@@ -102,11 +103,15 @@ pub struct Walk<'a, V: Variable, A> {
     restarts: u32,
     /// Where the last search for a rule began.
     reached: usize,
+    /// What the last look-up found, if the list is short.
+    offered: Option<Few>,
+    /// The rule last returned has changed nothing that the look-up read.
+    keeps_offers: bool,
 }
 
 impl<'a, V: Variable, A> Walk<'a, V, A> {
     /// The next rule that applies, with its groups left in `evaluator`. The caller carries out
-    /// its action and asks again; the index is consulted anew each time, so the URL may change.
+    /// its action and asks again; the index is consulted anew, so the URL may change.
     pub fn next<S: Scope<Var = V>, T: Tracer>(
         &mut self,
         scope: &mut S,
@@ -115,6 +120,12 @@ impl<'a, V: Variable, A> Walk<'a, V, A> {
         let rules = &self.list.rules;
         self.follow_flow(evaluator)?;
         self.reached = self.place;
+        if !take(&mut self.keeps_offers) {
+            self.offered = None;
+        }
+        if let Some(few) = self.offered {
+            return self.next_offered(&mut Offers::Few(few), scope, evaluator);
+        }
         let sieve = self.list.sieve.as_ref();
         // A rule that applies makes the look-up void, so it is put off while there is nothing that it could skip.
         while self.place < rules.len() && sieve.is_none_or(|sieve| sieve.index().surely_offers(self.place)) {
@@ -126,20 +137,36 @@ impl<'a, V: Variable, A> Walk<'a, V, A> {
             return Ok(None);
         }
         evaluator.sift(sieve, self.place, scope, |evaluator, scope, offers| {
-            while self.place < rules.len() {
-                // A skipped rule would have failed and taken its chain with it, so only heads of chains are filed.
-                if !continues_chain(rules, self.place) {
-                    self.place = offers.next(self.place);
-                }
-                if let Some(rule) = self.try_rule(scope, evaluator)? {
-                    return Ok(Some(rule));
-                }
+            if let Offers::Few(few) = offers {
+                self.offered = Some(*few);
             }
-            Ok(None)
+            self.next_offered(offers, scope, evaluator)
         })
     }
 
-    /// Tries the rule at this place, if there is one, and moves past it. One that fails takes its chain with it.
+    #[inline]
+    fn next_offered<S: Scope<Var = V>, T: Tracer>(
+        &mut self,
+        offers: &mut Offers,
+        scope: &mut S,
+        evaluator: &mut Evaluator<T>,
+    ) -> Result<Option<&'a Rule<V, A>>, Fault> {
+        let rules = &self.list.rules;
+        while self.place < rules.len() {
+            // A skipped rule would have failed and taken its chain with it, so only heads of chains are filed.
+            if !continues_chain(rules, self.place) {
+                self.place = offers.next(self.place);
+            }
+            if self.place < rules.len()
+                && let Some(rule) = self.try_rule(scope, evaluator)?
+            {
+                return Ok(Some(rule));
+            }
+        }
+        Ok(None)
+    }
+
+    /// Tries the rule at this place, and moves past it. One that fails takes its chain with it.
     #[inline]
     fn try_rule<S: Scope<Var = V>, T: Tracer>(
         &mut self,
@@ -147,7 +174,7 @@ impl<'a, V: Variable, A> Walk<'a, V, A> {
         evaluator: &mut Evaluator<T>,
     ) -> Result<Option<&'a Rule<V, A>>, Fault> {
         let rules = &self.list.rules;
-        let Some(rule) = rules.get(self.place) else { return Ok(None) };
+        let rule = &rules[self.place];
         self.place += 1;
         if applies(rule, scope, evaluator).map_err(|fault| fault.at(rule.span))? {
             evaluator.applied(rule.span);
@@ -161,6 +188,12 @@ impl<'a, V: Variable, A> Walk<'a, V, A> {
         Ok(None)
     }
 
+    /// Says that the rule last returned has left the URL as it was, which may spare the next look-up.
+    #[inline]
+    pub fn note_url_unchanged(&mut self) {
+        self.keeps_offers = self.list.sieve.as_ref().is_some_and(Sieve::is_steady);
+    }
+
     /// Replaces the flow of the rule last returned, where its action decides that.
     pub fn redirect(&mut self, then: Then) {
         self.pending = then;
@@ -172,7 +205,7 @@ impl<'a, V: Variable, A> Walk<'a, V, A> {
     }
 
     fn follow_flow<T: Tracer>(&mut self, evaluator: &mut Evaluator<T>) -> Result<(), Fault> {
-        match std::mem::take(&mut self.pending) {
+        match take(&mut self.pending) {
             Then::Next => {}
             Then::Stop => self.place = self.list.rules.len(),
             Then::Skip(count) => self.place = self.place.saturating_add(count as usize),
@@ -182,6 +215,7 @@ impl<'a, V: Variable, A> Walk<'a, V, A> {
             Then::Restart { .. } => {
                 evaluator.check_budget()?;
                 (self.place, self.restarts) = (0, self.restarts + 1);
+                self.offered = None;
             }
         }
         Ok(())

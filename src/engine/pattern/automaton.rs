@@ -40,6 +40,12 @@ pub struct Automata {
 pub type AutomatonCaches = HashMap<(u64, Alphabet), Box<meta::Cache>>;
 
 impl Automata {
+    /// The compact form, if it has been built and is always the quickest.
+    #[inline]
+    pub fn direct(&self) -> Option<&Compact> {
+        self.compact.get()?.as_ref().filter(|compact| compact.is_direct())
+    }
+
     /// `None` if the pattern is too large.
     #[inline]
     pub fn search(

@@ -176,6 +176,20 @@ fn run(node: &Node, min: u32, max: Option<u32>, greedy: bool) -> Option<Step> {
     Some(if own == [(0, u8::MAX)] { Step::Any { min, max, greedy } } else { Step::Run { ranges, min, max, greedy } })
 }
 
+/// How many bytes at the start of `text` are within one of the ranges.
+#[inline]
+fn leading_members(text: &[u8], ranges: &[(u8, u8); 6]) -> usize {
+    // With eight lanes, the compiler tests a byte against all the ranges at once.
+    let lanes: [(u8, u8); 8] = std::array::from_fn(|lane| ranges[lane % ranges.len()]);
+    let firsts = lanes.map(|(first, _)| first);
+    let widths = lanes.map(|(first, last)| last - first);
+    let is_member = |byte: &&u8| {
+        let marks = std::array::from_fn(|lane| u8::from(byte.wrapping_sub(firsts[lane]) <= widths[lane]));
+        u64::from_ne_bytes(marks) != 0
+    };
+    text.iter().take_while(is_member).count()
+}
+
 struct Search<'a> {
     steps: &'a [Step],
     subject: &'a [u8],
@@ -200,9 +214,7 @@ impl Search<'_> {
                 }
                 Step::Run { ref ranges, min, max, greedy } => {
                     let most = rest.len().min(if max == UNBOUNDED { MAX_WORK } else { max.into() });
-                    let is_member =
-                        |byte: &&u8| ranges.iter().fold(false, |is, (first, last)| is | (first..=last).contains(byte));
-                    let length = rest[..most].iter().take_while(is_member).count();
+                    let length = leading_members(&rest[..most], ranges);
                     self.work_left = self.work_left.checked_sub(length)?;
                     return self.run_from_any(next, at + usize::from(min)..at + length + 1, greedy);
                 }

@@ -31,6 +31,7 @@ pub use self::sample::Style;
 use self::screen::Screen;
 use self::tree::Node;
 use super::index::{Candidates, Requirement};
+use super::memo::Searcher;
 
 /// The longest pattern, in bytes.
 const MAX_LENGTH: usize = 256 * 1024;
@@ -185,6 +186,7 @@ pub struct Pattern(Arc<Compiled>);
 struct Compiled {
     /// Unique in the process, so that a cache can never meet the wrong pattern, reloads included.
     id: u64,
+    searcher: Searcher,
     options: PatternOptions,
     group_count: usize,
     engine: Engine,
@@ -261,6 +263,7 @@ impl Pattern {
         let id = NEXT_ID.fetch_add(2, Ordering::Relaxed);
         Ok(Self(Arc::new(Compiled {
             id,
+            searcher: Searcher::unique(),
             options,
             group_count,
             engine,
@@ -298,6 +301,27 @@ impl Pattern {
         &self.0.requirements
     }
 
+    pub(super) fn searcher(&self) -> Searcher {
+        self.0.searcher
+    }
+
+    /// The short way for the plainest patterns, which needs no caches. `None` if this search must go the usual way.
+    /// Unless it finds a match, `groups` is left empty.
+    #[inline]
+    pub(super) fn find_directly(&self, subject: &[u8], groups: Option<&mut Groups>) -> Option<bool> {
+        let Engine::Automata(automata) = &self.0.engine else { return None };
+        let compact = automata.direct()?;
+        if self.alphabet(subject) != Alphabet::Bytes {
+            return None;
+        }
+        let Some(groups) = groups else { return compact.search(subject, 0, &mut []) };
+        let found = compact.search(subject, 0, self.slots(groups));
+        if found != Some(true) {
+            groups.clear();
+        }
+        found
+    }
+
     pub fn is_match(&self, subject: &[u8], caches: &mut PatternCaches) -> Result<bool, StepLimit> {
         self.search(subject, 0, &mut [], caches)
     }
@@ -327,13 +351,16 @@ impl Pattern {
     /// `repaired` holds a copy of `subject` if that is not the UTF-8 that this pattern needs.
     #[inline]
     pub fn haystack<'a>(&self, subject: &'a [u8], repaired: &'a mut Vec<u8>) -> Haystack<'a> {
-        if self.0.options.syntax == Syntax::Pcre || subject.is_ascii() {
-            Haystack { alphabet: Alphabet::Bytes, bytes: subject }
-        } else {
-            Haystack { alphabet: Alphabet::Unicode, bytes: repair_utf8(subject, repaired) }
-        }
+        let alphabet = self.alphabet(subject);
+        Haystack { alphabet, bytes: if alphabet == Alphabet::Bytes { subject } else { repair_utf8(subject, repaired) } }
     }
 
+    #[inline]
+    fn alphabet(&self, subject: &[u8]) -> Alphabet {
+        if self.0.options.syntax == Syntax::Pcre || subject.is_ascii() { Alphabet::Bytes } else { Alphabet::Unicode }
+    }
+
+    #[inline]
     fn slots<'a>(&self, groups: &'a mut Groups) -> &'a mut [Option<NonMaxUsize>] {
         groups.0.clear();
         groups.0.resize(2 * self.0.group_count, None);

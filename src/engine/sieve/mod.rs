@@ -16,8 +16,8 @@ use std::sync::Arc;
 use foldhash::HashMap;
 
 pub use self::ways::{Subjects, Way, all_of, any_of, meaning_of};
-use super::index::{Candidates, Index, KeySet};
-use super::{Evaluator, Fault, Group, Loader, Map, Scope, Span, Template, Text, Tracer, Variable};
+use super::index::{Candidates, Few, Index, KeySet};
+use super::{Evaluator, Fault, Group, Loader, Map, Part, Scope, Span, Template, Text, Tracer, Variable};
 
 /// A class of fewer tests saves nothing, since one of them is tried anyway.
 const MIN_CLASS: usize = 3;
@@ -39,6 +39,8 @@ struct Tables<V: Variable> {
     index: Index,
     /// What gives the text of each of the index's subjects.
     inputs: Vec<Template<V>>,
+    /// Whether all that the inputs read is `Variable::is_steady`.
+    is_steady: bool,
 }
 
 impl<V: Variable> fmt::Debug for Sieve<V> {
@@ -61,8 +63,10 @@ impl<V: Variable> Sieve<V> {
             keyed.push((place, ways.into_iter().map(|way| way.keys).collect()));
         }
         let index = Index::with_classes(&keyed, |entry, way| classes[entry][way]);
-        let inputs = index.subjects().map(|number| templates[number].clone()).collect();
-        Self(Arc::new(Tables { index, inputs }))
+        let inputs: Vec<_> = index.subjects().map(|number| templates[number].clone()).collect();
+        let mut is_unsteady = |part: &Part<V>| matches!(part, Part::Variable(variable) if !variable.is_steady());
+        let is_steady = !inputs.iter().any(|input| input.any(&mut is_unsteady));
+        Self(Arc::new(Tables { index, inputs, is_steady }))
     }
 
     /// For a run that is read until one of its tests has an outcome that `ways_of` gives the literals for.
@@ -90,23 +94,34 @@ impl<V: Variable> Sieve<V> {
         &self.0.index
     }
 
+    /// Whether a look-up holds for as long as the URL stays as it is.
+    pub fn is_steady(&self) -> bool {
+        self.0.is_steady
+    }
+
     pub fn input_count(&self) -> usize {
         self.0.inputs.len()
     }
 }
 
 /// The places that one look-up offers.
-pub struct Offers<'a>(Option<(&'a Index, &'a mut Candidates)>);
+pub enum Offers<'a> {
+    All,
+    Few(Few),
+    Many(&'a Index, &'a mut Candidates),
+}
 
 impl Offers<'_> {
     /// The lowest place at or after `first` that must be tried, which may be past the end.
     /// `first` must rise past each result.
     #[inline]
     pub fn next(&mut self, first: usize) -> usize {
-        match &mut self.0 {
-            Some((index, candidates)) => index.next(first as u32, candidates).unwrap_or(u32::MAX) as usize,
-            None => first,
-        }
+        let next = match self {
+            Self::All => return first,
+            Self::Few(few) => few.next(first as u32),
+            Self::Many(index, candidates) => index.next(first as u32, candidates),
+        };
+        next.unwrap_or(u32::MAX) as usize
     }
 }
 
@@ -127,7 +142,11 @@ impl<T: Tracer> Evaluator<'_, T> {
         {
             lookup = self.look_up(&sieve.0, first as u32, scope).map(|candidates| (sieve.index(), candidates));
         }
-        let result = act(self, scope, &mut Offers(lookup.as_mut().map(|(index, found)| (*index, &mut **found))));
+        let mut offers = match &mut lookup {
+            Some((index, found)) => index.few(found).map_or(Offers::Many(index, found), Offers::Few),
+            None => Offers::All,
+        };
+        let result = act(self, scope, &mut offers);
         if let Some((_, candidates)) = lookup {
             self.scratch.free_candidates.push(candidates);
         }
@@ -140,6 +159,12 @@ impl<T: Tracer> Evaluator<'_, T> {
         let result = act(self, &mut candidates);
         self.scratch.free_candidates.push(candidates);
         result
+    }
+
+    /// As `Index::probe`, with this worker's memory of earlier ones.
+    #[inline]
+    pub fn probe(&mut self, index: &Index, place: usize, text: &[u8], first: u32, candidates: &mut Candidates) {
+        index.probe_with(&mut self.scratch.memo, place, text, first, candidates);
     }
 
     /// The sieve of a run of so many tests, unless a trace is to show them all.
@@ -184,7 +209,7 @@ impl<T: Tracer> Evaluator<'_, T> {
             let inputs = tables.inputs.iter().enumerate();
             for (place, input) in inputs.filter(|&(place, _)| tables.index.needs_subject(place, first)) {
                 this.expand(input, &mut scope, captures.subject.clear())?;
-                tables.index.probe(place, captures.subject.bytes(), first, &mut candidates);
+                this.probe(&tables.index, place, captures.subject.bytes(), first, &mut candidates);
             }
             Ok(())
         });

@@ -5,7 +5,7 @@ use crate::dialect::apache::reading::Reading;
 use crate::dialect::common::facts::{Fact, header_named_by};
 use crate::engine::outline::Facet;
 use crate::engine::sieve::{Subjects, Way};
-use crate::engine::{Gap, Pattern, Span, Variable};
+use crate::engine::{Gap, Pattern, Span, Template, Variable};
 
 /// When reading a request header adds it to the response's `Vary`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -160,6 +160,12 @@ impl Variable for Var {
         !matches!(self, Self::Header(_, Varies::OnRead) | Self::Unsupported(_)) && !self.is_address()
     }
 
+    fn is_steady(&self) -> bool {
+        let is_of_url = matches!(self, Self::Subject | Self::Uri | Self::Query | Self::File | Self::PathInfo);
+        let is_of_server = matches!(self, Self::ServerName | Self::ServerPort | Self::Scheme | Self::DocumentRoot);
+        is_of_url || is_of_server || matches!(self, Self::Fact(_) | Self::Header(..) | Self::Method)
+    }
+
     fn facet(&self) -> Facet {
         match self {
             Self::Fact(fact) => fact.facet(),
@@ -181,7 +187,7 @@ impl Variable for Var {
         }
     }
 
-    fn ways_of_test(test: &OwnTest, outcome: bool, subjects: &mut Subjects<Self>) -> Vec<Way> {
+    fn ways_of_test(test: &OwnTest, _: &Template<Self>, outcome: bool, subjects: &mut Subjects<Self>) -> Vec<Way> {
         match test {
             // It would be skipped where it is true, and its groups would be missed.
             OwnTest::Expression { expr, keeps_groups: true } if !outcome && expr.captures() => Vec::new(),

@@ -80,12 +80,7 @@ impl Networks {
     /// What one of its addresses starts with, as the server writes it. `None` if a range shares no whole IPv4 octet.
     pub fn prefixes(&self) -> Option<Vec<Literal>> {
         let prefix = |&((is_ipv6, first), (_, last), _): &(Point, Point, Span)| {
-            let [first, last] = [first, last].map(|address| (address as u32).to_be_bytes());
-            let shared: Vec<String> =
-                first.iter().zip(last).take_while(|(a, b)| *a == b).map(|(a, _)| a.to_string()).collect();
-            let is_whole = shared.len() == first.len();
-            let text = shared.join(".") + if is_whole { "" } else { "." };
-            (!is_ipv6 && !shared.is_empty()).then(|| Literal { bytes: text.into(), at_start: true, at_end: is_whole })
+            if is_ipv6 { None } else { Literal::of_addresses((first as u32).into(), (last as u32).into()) }
         };
         self.0.iter().map(prefix).collect()
     }

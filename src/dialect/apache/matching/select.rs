@@ -146,7 +146,7 @@ impl<A> Selector<A> {
         let Some((entries, index)) = self.0.as_deref() else { return Ok(None) };
         index.begin(0, candidates);
         if index.subjects().next().is_some() {
-            index.probe(0, subject, 0, candidates);
+            evaluator.probe(index, 0, subject, 0, candidates);
         }
         let mut from = 0;
         while let Some(place) = index.next(from, candidates) {

@@ -1,7 +1,7 @@
 //! mod_setenvif and mod_env: the variables that rules set for one another, and for scripts.
 
 use std::ffi::OsStr;
-use std::mem::{swap, take};
+use std::mem::swap;
 use std::os::unix::ffi::OsStrExt;
 
 use crate::dialect::apache::language::{OwnTest, Var, Varies, parse_expression, with_groups};
@@ -17,7 +17,7 @@ use crate::engine::{
     Test, Tracer,
 };
 use crate::http::escape::ByteSet;
-use crate::http::{assign, split_once};
+use crate::http::split_once;
 
 #[derive(Debug)]
 struct Assignment {
@@ -203,17 +203,8 @@ fn carry_out<T: Tracer>(
 /// Gives every variable the name that it has after an internal redirect. `old` is working space.
 pub fn rename_for_redirect(record: &mut Record, old: &mut Bindings<true>) -> Result<(), Fault> {
     swap(&mut record.resource.env, old);
-    let mut value = take(&mut record.shared.text);
     let env = &mut record.resource.env;
-    let renamed = &mut record.shared.buffer;
-    env.clear();
-    for (name, ..) in old.iter() {
-        assign(renamed, b"REDIRECT_");
-        renamed.extend_from_slice(name);
-        old.write(name, value.clear());
-        env.set_text(renamed, &value)?;
-    }
-    record.shared.text = value;
+    env.copy_renamed(old, b"REDIRECT_")?;
     let status = record.shared.error.unwrap_or(200);
     env.set(b"REDIRECT_STATUS", itoa::Buffer::new().format(status).as_bytes(), Origin::INSERTED)
 }

@@ -7,6 +7,7 @@ use std::mem::take;
 use crate::dialect::apache::language::{Expr, Var};
 use crate::dialect::apache::record::Record;
 use crate::dialect::apache::section::{Chain, PerSection};
+use crate::engine::sieve::Sieve;
 use crate::engine::{Evaluator, Fault, Origin, Pattern, Span, Step, Template, Text, Tracer};
 use crate::http::headers::members;
 use crate::http::{Headers, assign};
@@ -17,8 +18,15 @@ const MAX_VALUE: usize = 64 * 1024;
 pub struct HeaderEdits {
     early_request: PerSection<Vec<Edit>>,
     request: PerSection<Vec<Edit>>,
-    always: PerSection<Vec<Edit>>,
-    on_success: PerSection<Vec<Edit>>,
+    always: PerSection<ResponseEdits>,
+    on_success: PerSection<ResponseEdits>,
+}
+
+#[derive(Default)]
+struct ResponseEdits {
+    list: Vec<Edit>,
+    /// For the conditions, if there are many.
+    sieve: Option<Sieve<Var>>,
 }
 
 struct Edit {
@@ -102,18 +110,46 @@ impl HeaderEdits {
         record: &mut Record,
         evaluator: &mut Evaluator<T>,
     ) -> Result<(), Fault> {
-        let always = self.always.along(chain.all()).flatten().map(|edit| (edit, Table::Always));
+        let always = self.always.along(chain.all()).map(|edits| (edits, Table::Always));
         let sections = if is_content { chain.all() } else { &[] };
-        let on_success = self.on_success.along(sections).flatten().map(|edit| (edit, Table::OnSuccess));
-        for (edit, table) in always.chain(on_success) {
-            // A line may edit the `Vary` that the conditions before it have made.
-            if is_content {
-                add_vary(record);
-            }
-            edit.apply(table, record, evaluator)?;
+        let on_success = self.on_success.along(sections).map(|edits| (edits, Table::OnSuccess));
+        for (edits, table) in always.chain(on_success) {
+            edits.apply(table, is_content, record, evaluator)?;
         }
         if is_content {
             add_vary(record);
+        }
+        Ok(())
+    }
+}
+
+impl ResponseEdits {
+    fn apply<T: Tracer>(
+        &self,
+        table: Table,
+        is_content: bool,
+        record: &mut Record,
+        evaluator: &mut Evaluator<T>,
+    ) -> Result<(), Fault> {
+        let sieve = evaluator.sieve_for_run(self.sieve.as_ref(), self.list.len());
+        let mut first = 0;
+        while let Some(next) = self.list.get(first) {
+            let sieve = sieve.filter(|_| next.guard.is_some());
+            // Conditions can read the response's headers, so a look-up holds only until a line applies.
+            first = evaluator.sift(sieve, first, record, |evaluator, record, offers| {
+                let mut place = offers.next(first);
+                while let Some(edit) = self.list.get(place) {
+                    // A line may edit the `Vary` that the conditions before it have made.
+                    if is_content {
+                        add_vary(record);
+                    }
+                    if edit.apply(table, record, evaluator)? {
+                        return Ok(place + 1);
+                    }
+                    place = offers.next(place + 1);
+                }
+                Ok(place)
+            })?;
         }
         Ok(())
     }
@@ -154,7 +190,8 @@ fn join_repeats(name: &[u8], record: &mut Record) {
 }
 
 impl Edit {
-    fn apply<T: Tracer>(&self, table: Table, record: &mut Record, evaluator: &mut Evaluator<T>) -> Result<(), Fault> {
+    /// Returns whether its condition held.
+    fn apply<T: Tracer>(&self, table: Table, record: &mut Record, evaluator: &mut Evaluator<T>) -> Result<bool, Fault> {
         let applies = match &self.guard {
             None => true,
             Some(Guard::Env { name, is_set }) => record.resource.env.get(name).is_some() == *is_set,
@@ -163,17 +200,40 @@ impl Edit {
         evaluator
             .record(|| Step::note(self.span, if applies { "this edits a header" } else { "its condition is false" }));
         evaluator.condition_groups().groups.clear();
+        if applies {
+            self.carry_out(table, record, evaluator)?;
+        }
+        Ok(applies)
+    }
+
+    fn carry_out<T: Tracer>(
+        &self,
+        table: Table,
+        record: &mut Record,
+        evaluator: &mut Evaluator<T>,
+    ) -> Result<(), Fault> {
         match &self.pattern {
-            _ if !applies => Ok(()),
             Some(names) if self.verb == Verb::Echo => echo(names, table, record, evaluator),
             Some(pattern) => self.substitute_in_each(pattern, table, record, evaluator),
+            None if let Some(value) = self.value.as_constant() => {
+                self.write_to(table, value, record);
+                Ok(())
+            }
             None => record.with_expanded(&self.value, evaluator, |record, value, _| {
-                let mut joined = take(&mut record.shared.buffer);
-                self.write(value.bytes(), table.of(record), &mut joined);
-                record.shared.buffer = joined;
+                self.write_to(table, value.bytes(), record);
                 Ok(())
             }),
         }
+    }
+
+    fn write_to(&self, table: Table, value: &[u8], record: &mut Record) {
+        // The request's headers are copied when they are first edited.
+        if matches!((table, self.verb), (Table::Request, Verb::Unset)) && record.headers().first(&self.name).is_none() {
+            return;
+        }
+        let mut joined = take(&mut record.shared.buffer);
+        self.write(value, table.of(record), &mut joined);
+        record.shared.buffer = joined;
     }
 
     fn write(&self, value: &[u8], headers: &mut Headers, joined: &mut Vec<u8>) {

@@ -8,7 +8,8 @@ use crate::dialect::apache::syntax::catalog::{Allowed, Directives};
 use crate::dialect::apache::syntax::problem::{Parsed, Problem, one_of};
 use crate::dialect::apache::syntax::{Directive, keyword, shown};
 use crate::dialect::common::facts::Fact;
-use crate::engine::{Deployment, Group, Part, Purpose, Template};
+use crate::engine::sieve::{MIN_RUN, Sieve, Subjects};
+use crate::engine::{Deployment, Group, Loader, Part, Purpose, Template};
 use crate::http::headers::is_token;
 use crate::http::{split_once, strip_prefix_ignoring_case};
 
@@ -62,28 +63,45 @@ impl Module for HeaderEdits {
         if verb != Verb::Echo && !is_token(&name) {
             return Err(Problem::about(&name, "cannot be a header's name"));
         }
+        let section = reading.section.id;
         let edits = match table {
-            Some(word) if keyword(&word) == "always" => &mut self.always,
-            _ if is_response => &mut self.on_success,
-            _ if is_early => &mut self.early_request,
-            _ => &mut self.request,
+            Some(word) if keyword(&word) == "always" => &mut self.always.entry(section).list,
+            _ if is_response => &mut self.on_success.entry(section).list,
+            _ if is_early => self.early_request.entry(section),
+            _ => self.request.entry(section),
         };
-        edits.entry(reading.section.id).push(Edit { span: directive.span, verb, name, pattern, value, guard });
+        edits.push(Edit { span: directive.span, verb, name, pattern, value, guard });
         Ok(())
     }
 
     fn end_section(&mut self, reading: &mut Reading) {
-        let tables = [&self.request, &self.always, &self.on_success];
-        let edits = tables.into_iter().filter_map(|table| table.get(reading.section.id)).flatten();
-        let mut guarded = edits.filter(|edit| edit.guard.is_some());
+        let section = reading.section.id;
+        let mut guarded = self.request.get(section).into_iter().flatten().filter(|edit| edit.guard.is_some());
         if let Some(first) = guarded.next() {
             reading.loader.note_linear(first.span, 1 + guarded.count(), "header lines with conditions");
+        }
+        for edits in [&mut self.always, &mut self.on_success].into_iter().filter_map(|table| table.get_mut(section)) {
+            edits.sieve = sieve(&edits.list, reading.loader);
         }
     }
 
     fn has_effect_in(&self, section: SectionId) -> bool {
-        [&self.early_request, &self.request, &self.always, &self.on_success].iter().any(|edits| edits.has(section))
+        self.early_request.has(section)
+            || self.request.has(section)
+            || self.always.has(section)
+            || self.on_success.has(section)
     }
+}
+
+fn sieve(edits: &[Edit], loader: &mut Loader) -> Option<Sieve<Var>> {
+    if edits.iter().filter(|edit| edit.guard.is_some()).count() < MIN_RUN {
+        return None;
+    }
+    let ways_of = |place: usize, subjects: &mut Subjects<Var>| match &edits[place].guard {
+        Some(Guard::Expr(expr)) => expr.ways_to_be(true, subjects),
+        _ => Vec::new(),
+    };
+    Sieve::of_run(edits, ways_of, edits[0].span, "header lines", loader)
 }
 
 fn guard(word: &[u8], directive: &Directive, reading: &mut Reading) -> Parsed<Guard> {

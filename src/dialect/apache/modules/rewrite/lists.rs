@@ -93,6 +93,9 @@ impl<'s> RuleScope<'s, '_> {
                 continue;
             }
             self.apply(action, progress, evaluator)?;
+            if action.substitution.is_none() {
+                walk.note_url_unchanged();
+            }
             match action.restart {
                 _ if action.last => return Ok(Carry::Stop),
                 Some(limit) => return Ok(Carry::Restart(limit)),
