@@ -162,6 +162,12 @@ impl Headers {
         self.roles = 0;
     }
 
+    /// No less than what `write` gives.
+    #[inline]
+    pub(super) fn size_hint(&self) -> usize {
+        self.bytes.len()
+    }
+
     /// Takes over the fields that httparse found in `head`.
     pub(super) fn load(&mut self, head: &[u8], parsed: &[httparse::Header]) {
         self.clear();

@@ -129,6 +129,12 @@ impl Response {
         if self.reason.is_empty() { usual_reason(self.status).unwrap_or_default().as_bytes() } else { &self.reason }
     }
 
+    /// About the length of the whole head, with a hop's own fields.
+    #[inline]
+    pub fn head_size_hint(&self) -> usize {
+        self.headers.size_hint() + self.reason.len() + 160
+    }
+
     /// Appends the status line and the end-to-end fields. The caller adds this hop's fields and the empty line.
     pub fn write_head(&self, out: &mut Vec<u8>) {
         let digit = |unit: u16| b'0' + (self.status / unit % 10) as u8;

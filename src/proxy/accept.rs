@@ -85,7 +85,7 @@ fn start(admission: Admission, socket: Socket, (peer, local): (SocketAddr, Socke
             Next::Close(how) => how,
             Next::Http2 => Box::pin(http2::serve(worker, &mut stream, &arrival)).await,
         };
-        close(&mut stream, how, worker.limits().idle_timeout).await;
+        Box::pin(close(worker, &mut stream, how)).await;
     });
 }
 

@@ -5,11 +5,14 @@
 //! proxy first ends only its own direction, and discards what the client still sends. It closes the socket once the
 //! client has closed too, or has acknowledged everything.
 
+use std::cell::{Cell, RefCell};
+use std::collections::VecDeque;
 use std::future::poll_fn;
-use std::task::{Context, Poll, ready};
+use std::task::{Context, Poll, Waker, ready};
 use std::time::Duration;
 
 use super::stream::Stream;
+use super::worker::Worker;
 use crate::runtime::buffers::Size;
 use crate::runtime::{Moment, TICK, Timer};
 
@@ -30,8 +33,48 @@ pub enum Close {
     Abandoned,
 }
 
-/// Gives up on a client that takes nothing for `patience`.
-pub async fn close(stream: &mut Stream, how: Close, patience: Duration) {
+/// One worker's connections that have ended their direction, and do not listen for the client's end yet.
+///
+/// To be woken by each client's end would add a tenth to the cost of a short connection. One that listens only once
+/// some later ones have come finds the end there already, in a turn that the worker takes anyway.
+#[derive(Default)]
+pub struct Departures {
+    queue: RefCell<VecDeque<Waker>>,
+    /// How many have left the queue, ever.
+    released: Cell<u64>,
+}
+
+impl Departures {
+    const LENGTH: usize = 64;
+
+    /// Returns a ticket for `is_released`.
+    fn join(&self, context: &Context) -> u64 {
+        let mut queue = self.queue.borrow_mut();
+        if queue.len() == Self::LENGTH
+            && let Some(first) = queue.pop_front()
+        {
+            self.released.set(self.released.get() + 1);
+            first.wake();
+        }
+        queue.push_back(context.waker().clone());
+        self.released.get() + queue.len() as u64
+    }
+
+    fn is_released(&self, ticket: u64) -> bool {
+        ticket <= self.released.get()
+    }
+
+    /// To be called at each tick.
+    pub fn release_all(&self) {
+        let mut queue = self.queue.borrow_mut();
+        self.released.set(self.released.get() + queue.len() as u64);
+        queue.drain(..).for_each(Waker::wake);
+    }
+}
+
+/// Gives up on a client that takes nothing for as long as the idle timeout.
+pub async fn close(worker: &Worker, stream: &mut Stream, how: Close) {
+    let patience = worker.limits().idle_timeout;
     match how {
         Close::Abandoned => return,
         Close::Reset => stream.reset_on_close(),
@@ -49,14 +92,23 @@ pub async fn close(stream: &mut Stream, how: Close, patience: Duration) {
         unacknowledged: None,
     };
     let mut timer = Timer::default();
+    let mut ticket = None;
     poll_fn(|context| {
         loop {
             if closing.must_finish {
                 match stream.poll_shut_down(context) {
-                    Poll::Ready(Ok(())) => closing.must_finish = false,
+                    Poll::Ready(Ok(())) => {
+                        closing.must_finish = false;
+                        if how == Close::Orderly && !closing.input_has_ended && worker.has_ample_room() {
+                            ticket = Some(worker.departures.join(context));
+                        }
+                    }
                     Poll::Ready(Err(_)) => return Poll::Ready(()),
                     Poll::Pending => {}
                 }
+            }
+            if ticket.is_some_and(|ticket| !worker.departures.is_released(ticket)) {
+                return Poll::Pending;
             }
             closing.discard_input(context, stream);
             // With no more input to come, the kernel delivers the rest by itself, unless it is to reset.

@@ -20,6 +20,9 @@ use crate::http::response::ParsedHead;
 use crate::http::{Body, Framing, Response, login};
 use crate::runtime::{Moment, next_ring};
 
+/// A body of this length is far more than a socket holds.
+const LONG_DOWNLOAD: u64 = 768 * 1024;
+
 /// The rules that want to see the response, and the request and decision that they need for it.
 pub struct Editor<'a> {
     pub rules: &'a Rules,
@@ -139,7 +142,7 @@ impl<'a, C: Client> Exchange<'a, C> {
         let limits = self.limits();
         let sent_at = self.worker.observer.stopwatch();
         connection.is_private |= outbound.logs_connection_in;
-        outbound.write_for(&destination.endpoint().authority, connection.stream.output(0));
+        outbound.write_for(&destination.endpoint().authority, connection.stream.output(outbound.len()));
         let mut relay = Relay::start(self.client, &mut connection.stream, outbound, self.watchdog, limits)?;
 
         // The worker's other exchanges parse into this too, so it is valid only until the next wait.
@@ -187,6 +190,11 @@ impl<'a, C: Client> Exchange<'a, C> {
             relay.client.send_head(&response.borrow(), declared, has_body);
             self.progress.status = response.borrow().status;
             if has_body {
+                if matches!(incoming, Framing::Length(LONG_DOWNLOAD..))
+                    && let Some(socket) = relay.client.verbatim().and_then(Stream::plaintext_socket)
+                {
+                    socket.set_short_queue(true);
+                }
                 body.take_buffered(relay.upstream, relay.client)?;
                 let downloaded = poll_fn(|context| relay.poll_download(context, &mut body)).await;
                 self.progress.body_bytes = body.count;

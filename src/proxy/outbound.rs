@@ -83,6 +83,10 @@ impl Outbound {
         out.extend_from_slice(&self.bytes[place..]);
     }
 
+    pub fn len(&self) -> usize {
+        self.bytes.len()
+    }
+
     pub fn framing(&self) -> Framing {
         self.layout.framing
     }

@@ -9,6 +9,7 @@ use std::time::{Duration, SystemTime};
 
 use foldhash::HashMap;
 
+use super::closing::Departures;
 use super::upstream::{Balancer, Peers};
 use super::workspace::Workspaces;
 use super::{Limits, Plan};
@@ -17,7 +18,7 @@ use crate::content::files::FileCache;
 use crate::engine::{Scratch, Span};
 use crate::http::Response;
 use crate::observe::Observer;
-use crate::runtime::{Moment, Underway, wake_all_timers, wall_clock};
+use crate::runtime::{Moment, Underway, close_spare_pipes, wake_all_timers, wall_clock};
 
 /// While draining or short of room, the idle timeout. It is not zero because a client that was
 /// answered a moment ago may have its next request on the wire.
@@ -65,6 +66,7 @@ pub struct Worker {
     pub fastcgi: fastcgi::Pool,
     pub observer: Observer,
     pub workspaces: Workspaces,
+    pub departures: Departures,
     date: Cell<(u64, [u8; 29])>,
     open: Cell<usize>,
     capacity: Capacity,
@@ -106,6 +108,7 @@ impl Worker {
             fastcgi: fastcgi::Pool::default(),
             observer,
             workspaces: Workspaces::default(),
+            departures: Departures::default(),
             date: Cell::default(),
             open: Cell::new(0),
             capacity,
@@ -150,6 +153,11 @@ impl Worker {
     pub fn is_full(&self) -> bool {
         let limit = if self.is_draining() { self.capacity.while_draining } else { self.capacity.usual };
         self.open.get() >= limit
+    }
+
+    /// Whether a connection that is done may keep its place a moment longer.
+    pub fn has_ample_room(&self) -> bool {
+        self.open.get() < self.capacity.usual / 4 && !self.is_shedding() && !self.shortage.is_on.get()
     }
 
     pub fn is_draining(&self) -> bool {
@@ -200,6 +208,8 @@ impl Worker {
         self.shortage.end_if_due();
         self.generation.borrow().files.tidy();
         self.peers.sweep();
+        self.departures.release_all();
+        close_spare_pipes();
         self.observer.flush();
     }
 }

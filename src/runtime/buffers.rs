@@ -70,7 +70,7 @@ pub fn reserve(buffer: &mut Vec<u8>, more: usize) -> &mut Vec<u8> {
     if buffer.capacity() - buffer.len() < more.max(1) {
         let needed = buffer.len() + more;
         if needed <= 2 * Size::Large.bytes() {
-            let mut larger = take(if needed <= Size::Medium.bytes() { Size::Medium } else { Size::Large });
+            let mut larger = take(Size::ALL.into_iter().find(|size| needed <= size.bytes()).unwrap_or(Size::Large));
             larger.extend_from_slice(buffer);
             give_back(std::mem::replace(buffer, larger));
         }

@@ -28,7 +28,7 @@ pub use self::doorbell::{Doorbell, Pause, next_ring, yield_now};
 pub use self::driver::{Driver, DriverChoice};
 pub use self::listener::{Acceptor, bind, inherited_listeners, raise_descriptor_limit};
 pub use self::socket::Socket;
-pub use self::splice::Splice;
+pub use self::splice::{Splice, close_spare_pipes};
 pub use self::timer::{Moment, TICK, Timer, sleep, timeout, wake_all_timers, wall_clock};
 pub use self::underway::Underway;
 

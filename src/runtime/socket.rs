@@ -4,7 +4,7 @@
 //! waiting at any moment and lose nothing: the next poll finds the operation where it was.
 
 use std::io::{self, ErrorKind};
-use std::mem::take;
+use std::mem::{replace, take};
 use std::ops::Range;
 use std::os::fd::{AsRawFd, BorrowedFd, OwnedFd, RawFd};
 use std::pin::Pin;
@@ -13,6 +13,7 @@ use std::time::Duration;
 
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::net::{SendFlags, Shutdown, sockopt};
+use socket2::SockRef;
 
 use super::buffers::{self, Size};
 use super::doorbell::yield_turn;
@@ -24,6 +25,9 @@ const MAX_STREAK: u8 = 16;
 /// `TCP_NOTSENT_LOWAT`: how much the kernel takes beyond what the peer has room for. Without it, a peer that stalls
 /// holds megabytes of the machine's TCP memory, and one that reads slowly seems silent until a third of those have left.
 pub(super) const UNSENT_LIMIT: u32 = 256 * 1024;
+/// The same, during a long download. A usual response should fit in the socket, to free its upstream. A long one does
+/// not fit anyway, and moves faster when the worker's own calls send it than when the kernel's pacing timers do.
+const SHORT_UNSENT_LIMIT: u32 = 64 * 1024;
 
 /// What a slot is doing.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -45,6 +49,7 @@ pub struct Socket {
     sent: usize,
     pub(super) transferred: u64,
     streak: u8,
+    has_short_queue: bool,
     descriptor: RawFd,
 }
 
@@ -67,6 +72,7 @@ impl Socket {
             sent: 0,
             transferred: 0,
             streak: 0,
+            has_short_queue: false,
             descriptor: raw,
         })
     }
@@ -133,7 +139,7 @@ impl Socket {
             if self.receiving == Activity::Idle {
                 let mut buffer = take(&mut self.input);
                 if Size::of(&buffer) != Some(size) {
-                    buffers::give_back(std::mem::replace(&mut buffer, buffers::take(size)));
+                    buffers::give_back(replace(&mut buffer, buffers::take(size)));
                 }
                 buffer.clear();
                 self.consumed = 0;
@@ -287,6 +293,15 @@ impl Socket {
         // SAFETY: on a socket this request writes one `int`, and `queued` is one.
         unsafe { libc::ioctl(self.descriptor, libc::TIOCOUTQ, &raw mut queued) };
         Some(queued.unsigned_abs())
+    }
+
+    /// Chooses how much the kernel takes beyond what the peer has room for. Only a change costs a system call.
+    #[inline]
+    pub fn set_short_queue(&mut self, is_short: bool) {
+        if replace(&mut self.has_short_queue, is_short) != is_short {
+            let limit = if is_short { SHORT_UNSENT_LIMIT } else { UNSENT_LIMIT };
+            _ = SockRef::from(&self.descriptor()).set_tcp_notsent_lowat(limit);
+        }
     }
 
     /// Holds a last, partly filled segment back until `shut_down_output`, so that one packet carries both.

@@ -14,10 +14,11 @@ use super::socket::UNSENT_LIMIT;
 use super::{Moment, Socket};
 
 const PIPE_SIZE: usize = 1024 * 1024;
-/// No more than a socket takes at once. The rest of a larger piece would hold its pipe and cost a wait for room.
+/// About what a socket takes at once. The rest of a larger piece would hold its pipe and cost a wait for room.
 const MAX_PIECE: u64 = UNSENT_LIMIT as u64;
 /// Per worker. A pipe is held only while a slow reader leaves bytes in it; past this, bodies are copied.
 const MAX_PIPES: usize = 32;
+/// How many unused pipes outlast a tick. All of a user's pipes share a quota.
 const MAX_POOLED: usize = 2;
 const FLAGS: SpliceFlags = SpliceFlags::NONBLOCK.union(SpliceFlags::MOVE);
 
@@ -51,12 +52,13 @@ impl Pipe {
 
     /// It must be empty.
     fn give_back(self) {
-        POOL.with_borrow_mut(|pool| {
-            if pool.len() < MAX_POOLED {
-                pool.push(self);
-            }
-        });
+        POOL.with_borrow_mut(|pool| pool.push(self));
     }
+}
+
+/// To be called at each tick.
+pub fn close_spare_pipes() {
+    POOL.with_borrow_mut(|pool| pool.truncate(MAX_POOLED));
 }
 
 impl Drop for Pipe {

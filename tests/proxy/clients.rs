@@ -47,6 +47,28 @@ fn an_idle_close_spares_the_last_response() {
 }
 
 #[test]
+fn after_a_long_download_the_socket_takes_a_usual_response_whole_again() {
+    let origin = Origin::start("a");
+    let proxy = Folder::with(&[]).serve(&format!("--upstream {}", origin.url));
+    let mut client = Client::narrow(proxy.addresses[0]);
+    assert!(client.send(get("/bytes/1000000", "")).read().body == pattern(1_000_000));
+    client.send(get(&format!("/bytes/{LENGTH}"), "Connection: close\r\n"));
+    client.await_proxy_closing();
+    assert!(client.read().body == pattern(LENGTH));
+}
+
+#[test]
+fn short_connections_all_give_their_places_up() {
+    for driver in DRIVERS {
+        let proxy = Folder::with(&[]).serve(&format!("--driver {driver} --upstream echo --admin 127.0.0.1:0"));
+        for _ in 0..200 {
+            assert_eq!(proxy.client().send(get("/", "Connection: close\r\n")).read().status(), 200);
+        }
+        eventually("none is open", || proxy.metric("open_connections") == 0.0);
+    }
+}
+
+#[test]
 fn a_reset_ends_the_wait_for_a_silent_upstream_and_a_half_close_does_not() {
     for driver in DRIVERS {
         let origin = Origin::start("a");

@@ -76,7 +76,7 @@ impl Running {
             Some(marked) if name == b"SCRIPT_FILENAME" => (name, &marked[..]),
             _ => (name, value),
         });
-        records::write_start(socket.output(0), variables)
+        records::write_start(socket.output(buffers::Size::Small.bytes()), variables)
             .map_err(|_| Error::new(431, "one of the script's variables is over 64 KiB"))?;
         let shared = Rc::new(Shared {
             output: Spool::new(max_spool),

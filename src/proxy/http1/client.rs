@@ -110,7 +110,8 @@ impl Client for Http1<'_> {
             _ => Framing::Chunked,
         };
         self.keeps_alive &= self.body.is_done() && self.outgoing != Framing::UntilClose && !self.worker.is_shedding();
-        let out = self.stream.output(0);
+        self.stream.socket().set_short_queue(false);
+        let out = self.stream.output(response.head_size_hint());
         response.write_head(out);
         if response.headers.with_role(Role::Date).next().is_none() {
             out.extend_from_slice(b"Date: ");

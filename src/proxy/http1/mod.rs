@@ -53,7 +53,8 @@ struct Connection<'a> {
     is_new: bool,
 }
 
-pub async fn serve(worker: &Worker, stream: &mut Stream, arrival: &Arrival) -> Next {
+/// It is no `async fn`, whose future would hold the arguments twice.
+pub fn serve<'a>(worker: &'a Worker, stream: &'a mut Stream, arrival: &'a Arrival) -> impl Future<Output = Next> {
     let mut connection = Connection {
         worker,
         stream,
@@ -63,26 +64,28 @@ pub async fn serve(worker: &Worker, stream: &mut Stream, arrival: &Arrival) -> N
         head_size: Size::Small,
         is_new: true,
     };
-    loop {
-        let mut timer = Timer::default();
-        let waited = poll_fn(|context| {
-            let patience = if connection.is_new { worker.limits().header_timeout } else { worker.idle_timeout() };
-            connection.poll_next_request(context, &mut timer, patience)
-        });
-        if waited.await != Waited::Arrived {
-            return Next::Close(Close::Orderly);
+    async move {
+        while connection.wait_while_parked().await == Waited::Arrived {
+            if connection.is_new && connection.stream.buffered().starts_with(b"PRI * HTTP/2.0\r\n") {
+                return Next::Http2;
+            }
+            if let Some(close) = Box::pin(connection.serve_while_busy()).await {
+                return Next::Close(close);
+            }
         }
-        drop(timer);
-        if connection.is_new && connection.stream.buffered().starts_with(b"PRI * HTTP/2.0\r\n") {
-            return Next::Http2;
-        }
-        if let Some(close) = Box::pin(connection.serve_while_busy()).await {
-            return Next::Close(close);
-        }
+        Next::Close(Close::Orderly)
     }
 }
 
 impl Connection<'_> {
+    fn wait_while_parked(&mut self) -> impl Future<Output = Waited> {
+        let mut timer = Timer::default();
+        poll_fn(move |context| {
+            let patience = if self.is_new { self.worker.limits().header_timeout } else { self.worker.idle_timeout() };
+            self.poll_next_request(context, &mut timer, patience)
+        })
+    }
+
     /// Serves the request that has begun to arrive, and those that follow soon. `None` parks the connection.
     async fn serve_while_busy(&mut self) -> Option<Close> {
         let worker = self.worker;
