@@ -1,4 +1,4 @@
-//! A socket's pending receive and pending send on a ring, stored beside the socket in one small allocation.
+//! A socket's pending receive and pending send on a ring, stored beside the socket.
 
 use std::cell::UnsafeCell;
 use std::io;
@@ -29,6 +29,9 @@ pub trait Operations {
 
     /// Starts to wait for readiness, or goes on waiting.
     fn poll_ready(self: Pin<&mut Self>, direction: Direction, context: &mut Context) -> Poll<io::Result<()>>;
+
+    /// Frees what only a busy socket needs.
+    fn shrink(self: Pin<&mut Self>) {}
 }
 
 pub fn operations(stream: TcpStream) -> Pin<Box<dyn Operations>> {
@@ -38,7 +41,7 @@ pub fn operations(stream: TcpStream) -> Pin<Box<dyn Operations>> {
     let writable = |stream: &'static mut TcpStream| TcpStream::writable(stream, false);
     let stream = UnsafeCell::new(stream);
     let makers = (receive, send, readable, writable);
-    Box::pin(Slots { receive: Slot::Idle, send: Slot::Idle, stream, makers, pinned: PhantomPinned })
+    Box::pin(Slots { receive: Slot::Idle, send: None, stream, makers, pinned: PhantomPinned })
 }
 
 pin_project_lite::pin_project! {
@@ -46,8 +49,8 @@ pin_project_lite::pin_project! {
     struct Slots<R, S, Makers> {
         #[pin]
         receive: R,
-        #[pin]
-        send: S,
+        // It is half of the whole, and an idle connection does without it.
+        send: Option<Pin<Box<S>>>,
         // After the futures, so that it is dropped after them.
         #[pin]
         stream: UnsafeCell<TcpStream>,
@@ -87,6 +90,11 @@ impl<T: Future, W: Future> Slot<T, W> {
     }
 }
 
+#[inline]
+fn in_use<T, W>(slot: &mut Option<Pin<Box<Slot<T, W>>>>) -> Pin<&mut Slot<T, W>> {
+    slot.get_or_insert_with(|| Box::pin(Slot::Idle)).as_mut()
+}
+
 /// The stream of a `Slots`, for a future that is then stored in the same `Slots`.
 #[allow(unsafe_code)]
 fn lend(stream: Pin<&mut UnsafeCell<TcpStream>>) -> &'static mut TcpStream {
@@ -115,7 +123,9 @@ where
         let end = buffer.len();
         match direction {
             Direction::Receive => this.receive.set(Slot::Transfer { future: receive(stream, buffer) }),
-            Direction::Send => this.send.set(Slot::Transfer { future: send(stream, buffer.slice(offset..end)) }),
+            Direction::Send => {
+                in_use(this.send).set(Slot::Transfer { future: send(stream, buffer.slice(offset..end)) })
+            }
         }
     }
 
@@ -123,7 +133,7 @@ where
         let this = self.project();
         match direction {
             Direction::Receive => this.receive.poll_transfer(context),
-            Direction::Send => this.send.poll_transfer(context).map(|(sent, rest)| (sent, rest.into_inner())),
+            Direction::Send => in_use(this.send).poll_transfer(context).map(|(sent, rest)| (sent, rest.into_inner())),
         }
     }
 
@@ -132,7 +142,11 @@ where
         let (.., readable, writable) = this.makers;
         match direction {
             Direction::Receive => this.receive.poll_wait(|| readable(lend(this.stream)), context),
-            Direction::Send => this.send.poll_wait(|| writable(lend(this.stream)), context),
+            Direction::Send => in_use(this.send).poll_wait(|| writable(lend(this.stream)), context),
         }
+    }
+
+    fn shrink(self: Pin<&mut Self>) {
+        self.project().send.take_if(|slot| matches!(**slot, Slot::Idle));
     }
 }

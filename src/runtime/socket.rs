@@ -163,6 +163,7 @@ impl Socket {
 
     /// Gives up the input buffer until more has arrived, if it is not in use. That costs a ring one more operation.
     pub fn release_input(&mut self) {
+        self.operations.as_mut().shrink();
         if self.input_is_untouched() {
             buffers::give_back(take(&mut self.input));
             self.consumed = 0;
