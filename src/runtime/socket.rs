@@ -162,6 +162,7 @@ impl Socket {
     }
 
     /// Gives up the input buffer until more has arrived, if it is not in use. That costs a ring one more operation.
+    /// What else only a busy socket needs goes too.
     pub fn release_input(&mut self) {
         self.operations.as_mut().shrink();
         if self.input_is_untouched() {

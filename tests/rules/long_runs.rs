@@ -160,6 +160,7 @@ fn apache_header_lines() {
         let line = |number| {
             let condition = match dice.0.u8(..8) {
                 0 => format!("resp('X-Last') == '{}'", dice.0.u8(..40)),
+                1 => format!("resp('Vary') =~ /{}/", dice.pick(&["Referer", "Cookie", "Agent"])),
                 _ => expression(dice),
             };
             let table = dice.pick(&["always", "always", "always", "onsuccess"]);

@@ -80,6 +80,13 @@ impl Expr {
         self.any_template(&|it| it.any(&mut |part| matches!(part, Part::Variable(read) if read.is_address())))
     }
 
+    /// Whether it reads the response's `Vary`, which even a test that fails can add to.
+    pub fn reads_vary(&self) -> bool {
+        let is_vary = |name: &[u8]| name.eq_ignore_ascii_case(b"Vary");
+        let reads = |part: &Part<Var>| matches!(part, Part::Variable(Var::ResponseHeader(name)) if is_vary(name));
+        self.any_template(&|it| it.any(&mut { reads }))
+    }
+
     /// Whether it is a single test, which passes exactly when the expression has this value.
     fn is_one_test(&self, value: bool) -> bool {
         match self {

@@ -98,7 +98,7 @@ fn sieve(edits: &[Edit], loader: &mut Loader) -> Option<Sieve<Var>> {
         return None;
     }
     let ways_of = |place: usize, subjects: &mut Subjects<Var>| match &edits[place].guard {
-        Some(Guard::Expr(expr)) => expr.ways_to_be(true, subjects),
+        Some(Guard::Expr(expr)) if !expr.reads_vary() => expr.ways_to_be(true, subjects),
         _ => Vec::new(),
     };
     Sieve::of_run(edits, ways_of, edits[0].span, "header lines", loader)
