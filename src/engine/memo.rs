@@ -13,7 +13,7 @@ const PLACES: usize = 128;
 const MAX_TEXT: usize = 111;
 
 /// Stands for one pattern or one table. It is unique in the process, reloads included.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Searcher(u64);
 
 impl Searcher {

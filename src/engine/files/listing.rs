@@ -47,8 +47,9 @@ impl Listing {
         let mut places = HashTable::with_capacity(entries.len());
         let mut signatures = 0;
         for place in 0..entries.len() as u32 {
-            places.insert_unique(hash(&place), place, hash);
-            signatures |= signature(hash(&place));
+            let own = hash(&place);
+            places.insert_unique(own, place, hash);
+            signatures |= signature(own);
         }
         Self { entries, places, hasher, signatures }
     }

@@ -11,6 +11,7 @@ use super::compact::Compact;
 use super::screen::WIDE;
 use super::tree::{Node, Tree};
 use super::{Syntax, class};
+use crate::engine::memo::Searcher;
 
 /// Below this weight a pattern is sure to compile, so that can wait for its first use.
 const SURELY_FITS: u64 = 20_000;
@@ -37,7 +38,7 @@ pub struct Automata {
     full: [OnceLock<Option<meta::Regex>>; 2],
 }
 
-pub type AutomatonCaches = HashMap<(u64, Alphabet), Box<meta::Cache>>;
+pub type AutomatonCaches = HashMap<(Searcher, Alphabet), Box<meta::Cache>>;
 
 impl Automata {
     /// The compact form, if it has been built and is always the quickest.
@@ -50,7 +51,7 @@ impl Automata {
     #[inline]
     pub fn search(
         &self,
-        key @ (_, alphabet): (u64, Alphabet),
+        key @ (_, alphabet): (Searcher, Alphabet),
         tree: impl Fn() -> Option<Node>,
         input: &Input,
         slots: &mut [Option<NonMaxUsize>],

@@ -10,6 +10,7 @@ use regex_syntax::hir::Look;
 
 use super::tree::Node;
 use super::{PatternError, PatternOptions, StepLimit, Syntax, class};
+use crate::engine::memo::Searcher;
 
 /// The wrapper has no setter for the limit, nor for "`$` is only the very end": making NUL the line end does that.
 const PREAMBLE: &str = "(*LIMIT_MATCH=1000000)(*NUL)";
@@ -91,11 +92,11 @@ impl Backtracker {
 
     pub fn search(
         &self,
-        id: u64,
+        id: Searcher,
         subject: &[u8],
         start: usize,
         slots: &mut [Option<NonMaxUsize>],
-        caches: &mut HashMap<(u64, bool), CaptureLocations>,
+        caches: &mut HashMap<(Searcher, bool), CaptureLocations>,
     ) -> Result<bool, StepLimit> {
         let plain = (subject.len() > DOCUMENT).then_some(&self.for_documents);
         let regex = match plain {

@@ -19,7 +19,6 @@ mod tree;
 use std::fmt;
 use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
 
 use foldhash::HashMap;
 use regex_automata::Input;
@@ -157,13 +156,13 @@ impl PatternCaches {
 #[derive(Default)]
 struct EngineCaches {
     automata: AutomatonCaches,
-    backtrackers: HashMap<(u64, bool), pcre2::bytes::CaptureLocations>,
+    backtrackers: HashMap<(Searcher, bool), pcre2::bytes::CaptureLocations>,
     screened: Candidates,
 }
 
 impl EngineCaches {
     fn forget(&mut self, pattern: &Pattern) {
-        for id in [pattern.0.id, pattern.0.narrowed_id()] {
+        for id in pattern.0.narrowed.iter().map(|narrowed| narrowed.id).chain([pattern.0.id]) {
             for (alphabet, variant) in [(Alphabet::Bytes, false), (Alphabet::Unicode, true)] {
                 self.automata.remove(&(id, alphabet));
                 self.backtrackers.remove(&(id, variant));
@@ -185,22 +184,21 @@ pub struct Pattern(Arc<Compiled>);
 
 struct Compiled {
     /// Unique in the process, so that a cache can never meet the wrong pattern, reloads included.
-    id: u64,
-    searcher: Searcher,
+    id: Searcher,
     options: PatternOptions,
     group_count: usize,
     engine: Engine,
-    /// For the subjects in which the screen finds nothing.
-    narrowed: Option<Box<(Screen, Engine)>>,
+    narrowed: Option<Box<Narrowed>>,
     source: Box<[u8]>,
     names: Vec<(String, usize)>,
     requirements: Vec<Requirement>,
 }
 
-impl Compiled {
-    fn narrowed_id(&self) -> u64 {
-        self.id + 1
-    }
+/// For the subjects in which the screen finds nothing.
+struct Narrowed {
+    id: Searcher,
+    screen: Screen,
+    engine: Engine,
 }
 
 enum Engine {
@@ -210,7 +208,7 @@ enum Engine {
 
 impl Engine {
     /// The engine for the same pattern without the alternatives that a screen looks for.
-    fn narrowed(&self, root: &Node, syntax: Syntax) -> Option<Box<(Screen, Self)>> {
+    fn narrowed(&self, root: &Node, syntax: Syntax) -> Option<Box<Narrowed>> {
         if !screen::has_wide_choice(root) {
             return None;
         }
@@ -223,7 +221,7 @@ impl Engine {
             Self::Backtracker(_) if rest.capture_count() != root.capture_count() => return None,
             Self::Backtracker(_) => Self::Backtracker(Box::new(Backtracker::from_tree(&rest, syntax).ok()?)),
         };
-        Some(Box::new((Screen::new(literals), engine)))
+        Some(Box::new(Narrowed { id: Searcher::unique(), screen: Screen::new(literals), engine }))
     }
 }
 
@@ -235,7 +233,6 @@ impl fmt::Debug for Pattern {
 
 impl Pattern {
     pub fn new(source: &[u8], options: PatternOptions) -> Result<Self, PatternError> {
-        static NEXT_ID: AtomicU64 = AtomicU64::new(0);
         if source.len() > MAX_LENGTH {
             return Err(PatternError("the pattern is longer than 256 KiB".into()));
         }
@@ -260,10 +257,8 @@ impl Pattern {
             }
             Err(error) => return Err(error),
         };
-        let id = NEXT_ID.fetch_add(2, Ordering::Relaxed);
         Ok(Self(Arc::new(Compiled {
-            id,
-            searcher: Searcher::unique(),
+            id: Searcher::unique(),
             options,
             group_count,
             engine,
@@ -302,7 +297,7 @@ impl Pattern {
     }
 
     pub(super) fn searcher(&self) -> Searcher {
-        self.0.searcher
+        self.0.id
     }
 
     /// The short way for the plainest patterns, which needs no caches. `None` if this search must go the usual way.
@@ -391,12 +386,12 @@ impl Pattern {
         let mut engine = &compiled.engine;
         let mut id = compiled.id;
         // A document is searched again after each match, and must not be screened whole each time.
-        if let Some((screen, narrowed)) = compiled.narrowed.as_deref()
+        if let Some(narrowed) = compiled.narrowed.as_deref()
             && start == 0
-            && !screen.finds_any(subject, &mut caches.screened)
+            && !narrowed.screen.finds_any(subject, &mut caches.screened)
         {
-            engine = narrowed;
-            id = compiled.narrowed_id();
+            engine = &narrowed.engine;
+            id = narrowed.id;
         }
         match engine {
             Engine::Backtracker(backtracker) => backtracker.search(id, subject, start, slots, &mut caches.backtrackers),
